@@ -1,0 +1,32 @@
+from . import exact as exact
+from ._engine.calls import estimate as estimate
+from ._engine.calls import normalizer as normalizer
+from ._engine.calls import run as run
+from ._engine.estimates import Estimate as Estimate
+from ._engine.estimates import EstimateWarning as EstimateWarning
+from ._engine.model import Chain as Chain
+from ._engine.model import FeynmanKac as FeynmanKac
+from ._engine.population import Population as Population
+from ._methods.absorption import ground_state as ground_state
+from ._methods.additive import additive_functional as additive_functional
+from ._methods.annealing import anneal as anneal
+from ._methods.cloning import rate_function as rate_function
+from ._methods.cloning import scgf as scgf
+from ._methods.extrapolation import extrapolate as extrapolate
+from ._methods.filtering import particle_filter as particle_filter
+from ._methods.islands import parameter_posterior as parameter_posterior
+from ._methods.maximum_likelihood import gradient_ascent as gradient_ascent
+from ._methods.maximum_likelihood import particle_em as particle_em
+from ._methods.samplers import interacting_mcmc as interacting_mcmc
+from ._methods.sensitivities import semigroup_gradient as semigroup_gradient
+from ._methods.sensitivities import sensitivity as sensitivity
+from ._methods.splitting import hitting_probability as hitting_probability
+from ._methods.stopping import snell_envelope as snell_envelope
+from ._methods.subsets import subset_method as subset_method
+from ._methods.subsets import subset_simulation as subset_simulation
+from ._methods.tails import tail_probability as tail_probability
+from ._methods.tilting import density as density
+from ._methods.tilting import tilted_model as tilted_model
+from .exact._finite import FiniteModel as FiniteModel
+
+__version__: str

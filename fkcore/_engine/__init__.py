@@ -1,0 +1,1 @@
+"""The one particle loop, and what it returns."""

@@ -1,0 +1,2 @@
+from ._gaussian_walk import GaussianWalk as GaussianWalk
+from ._kalman import kalman as kalman
