@@ -1,0 +1,108 @@
+"""Turn the forms in which users hold observations into one array and its gaps."""
+
+import numbers
+import sys
+from collections.abc import Mapping, Set
+from typing import Any
+
+import numpy as np
+
+_NUMERIC_KINDS = "biufc"
+_PLAIN_NUMBERS = {bool, int, float, np.int64, np.float64}
+
+
+def read_observations(observations: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``(values, missing)``, of shapes (T, ...) and (T,).
+
+    `missing` marks the rows with no entry at all, whose `values` are not to be read. The gaps of
+    a partly missing row are NaN. Integers stay integers unless such a row needs that NaN.
+    """
+    values, gaps = _values_and_gaps(observations)
+    if len(values) == 0:
+        raise ValueError("observations is empty: give at least one, with None for a missing one.")
+    if values.size == 0:
+        raise ValueError(f"observations has shape {values.shape}: its rows hold no number.")
+    if values.dtype.kind in "fc":
+        gaps = gaps | np.isnan(values)
+    missing = gaps.reshape(len(gaps), -1).all(axis=1)
+    if values.dtype.kind in "fc" or gaps[~missing].any():
+        values = np.where(gaps, np.nan, values)
+    else:
+        values = values.copy()
+    values.flags.writeable = False  # every replicate reads the same rows
+    return values, missing
+
+
+def _values_and_gaps(observations: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return a numeric array and the mask of the entries that were None, NA or masked."""
+    if isinstance(observations, str | bytes | Mapping | Set) or not _has_length(observations):
+        raise TypeError(
+            "observations must be a list, an array or a pandas object with one entry a time, not "
+            f"{type(observations).__name__}. For a single observation y, pass [y]."
+        )
+    if hasattr(observations, "isna") and not _has_numpy_dtypes(observations):
+        observations = observations.astype(object)  # keeps nullable integers whole
+    if hasattr(observations, "__array__"):
+        if np.asarray(observations).dtype.kind in _NUMERIC_KINDS:
+            gaps = np.ma.getmaskarray(observations) if np.ma.isMA(observations) else None
+            values = np.asarray(observations)
+            return values, np.zeros(values.shape, bool) if gaps is None else gaps
+        observations = np.asanyarray(observations)
+    rows = list(observations)
+    if set(map(type, rows)) <= _PLAIN_NUMBERS:
+        return np.array(rows), np.zeros(len(rows), bool)
+    return _stack(rows)
+
+
+def _stack(rows: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Stack rows one by one; a bare missing marker stands for a row of any shape."""
+    present = {t: _row(t, row) for t, row in enumerate(rows) if not _is_missing(row)}
+    present = {t: row for t, row in present.items() if row[1].size == 0 or not row[1].all()}
+    first = next(iter(present), None)
+    shape = () if first is None else present[first][0].shape
+    dtypes = {row.dtype for row, _ in present.values()} or {np.dtype(float)}
+    values = np.zeros((len(rows), *shape), np.result_type(*dtypes))
+    gaps = np.ones(values.shape, bool)
+    for t, (row, row_gaps) in present.items():
+        if row.shape != shape:
+            raise ValueError(
+                f"observation {t} has shape {row.shape}, but observation {first} has shape "
+                f"{shape}. Give them all one shape, with NaN or None for a missing entry."
+            )
+        values[t], gaps[t] = row, row_gaps
+    return values, gaps
+
+
+def _row(t: int, row: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return observation t as numbers, with False in its gaps, and the mask of those gaps."""
+    entries = np.array(row, dtype=object)
+    gaps = np.array([_is_missing(entry) for entry in entries.flat], bool).reshape(entries.shape)
+    if np.ma.isMA(row):
+        gaps |= np.ma.getmaskarray(row)
+    for entry in entries[~gaps]:
+        if not isinstance(entry, numbers.Number | np.bool_):
+            raise TypeError(
+                f"observation {t} holds {entry!r}, which is not a number. Keep the numeric "
+                "columns only, and code categories as integers."
+            )
+    entries[gaps] = False  # the one filler that widens no dtype
+    values = np.array(entries.tolist())
+    return (values if values.dtype.kind in _NUMERIC_KINDS else values.astype(float)), gaps
+
+
+def _is_missing(entry: Any) -> bool:
+    if entry is None or entry is np.ma.masked:
+        return True
+    if isinstance(entry, float | np.floating):
+        return bool(entry != entry)
+    pandas = sys.modules.get("pandas")  # whoever holds an NA has imported it
+    return pandas is not None and entry is pandas.NA
+
+
+def _has_length(observations: Any) -> bool:
+    return hasattr(observations, "__len__") and getattr(observations, "ndim", 1) > 0
+
+
+def _has_numpy_dtypes(table: Any) -> bool:
+    dtypes = table.dtypes if table.ndim == 2 else [table.dtype]
+    return all(isinstance(dtype, np.dtype) for dtype in dtypes)
