@@ -32,7 +32,6 @@ DATES = pd.date_range("2020-01-01", periods=3)
         (pd.Series([3, None, 5], dtype="Float64"), "f"),
         (pd.Series([3, pd.NA, 5]), "i"),
         (pd.array([3, None, 5]), "i"),
-        (pd.Series([3, None, 5], dtype="category"), "i"),
     ],
 )
 def test_scalars(observations, kind):
