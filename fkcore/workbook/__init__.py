@@ -1,0 +1,5 @@
+"""The workbook's machinery: `Report` inside a notebook, and the ``fkcore`` command around it."""
+
+import lazy_loader as _lazy_loader
+
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

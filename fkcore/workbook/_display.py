@@ -1,0 +1,97 @@
+"""What a notebook shows: figures as stable bytes, and sliders that leave nothing in its file."""
+
+import inspect
+import io
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from IPython import get_ipython
+from IPython.display import display
+from IPython.utils.capture import capture_output
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+_SLIDERS_NOTE = "Sliders for {} appear here in a live notebook: python reproduce.py --lab"
+
+
+def show(plain: str, rich: dict[str, Any]) -> None:
+    """Display `rich`, a bundle by MIME type, in Jupyter; print `plain` anywhere else."""
+    if get_ipython() is None:
+        print(plain)
+    else:
+        display({"text/plain": plain, **rich}, raw=True)
+
+
+def png_bytes(figure: Figure) -> bytes:
+    """The figure with a palette of 256 colours, which is a third of the size, and no metadata."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    figure.set_layout_engine("none")  # the PDF keeps this layout and skips the work
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    stream = io.BytesIO()
+    image.quantize(256, dither=Image.Dither.NONE).save(stream, "PNG")
+    return stream.getvalue()
+
+
+def pdf_bytes(figure: Figure) -> bytes:
+    """The figure as a PDF without date or version."""
+    stream = io.BytesIO()
+    unstamped = {"CreationDate": None, "Creator": None, "Producer": None}
+    figure.savefig(stream, format="pdf", metadata=unstamped)
+    return stream.getvalue()
+
+
+def play(function: Callable[..., Any], controls: dict[str, Any]) -> None:
+    """Show sliders for `function`; with nobody to move them, call it once and show nothing."""
+    import ipywidgets
+
+    signature = inspect.signature(function)
+    try:
+        signature.bind(**controls)
+    except TypeError as error:
+        raise TypeError(f"play: the controls do not fit the function: {error}") from None
+    widgets = {}
+    for name, control in controls.items():
+        default = getattr(signature.parameters.get(name), "default", inspect.Parameter.empty)
+        widget = ipywidgets.interactive.widget_from_abbrev(control, default)
+        if widget is None:
+            raise TypeError(f"play: {name} must be (low, high, step) or a list, got {control!r}")
+        widget.description = widget.description or name
+        widget.style.description_width = "initial"
+        if widget.has_trait("continuous_update"):
+            widget.continuous_update = False
+        widgets[name] = widget
+
+    def call() -> None:
+        already_open = set(plt.get_fignums())
+        result = function(**{name: widget.value for name, widget in widgets.items()})
+        for number in sorted(set(plt.get_fignums()) - already_open):
+            if live:
+                display(plt.figure(number))
+            else:
+                plt.figure(number).draw_without_rendering()  # a bad label fails only when drawn
+            plt.close(number)
+        if result is not None and not isinstance(result, Figure):
+            display(result)
+
+    # Jupyter's front ends offer a keyboard to the kernel; papermill and nbval do not.
+    live = getattr(getattr(get_ipython(), "kernel", None), "_allow_stdin", False)
+    if not live:
+        with capture_output():
+            call()
+        show(_SLIDERS_NOTE.format(", ".join(controls)), {})
+        return
+    output = ipywidgets.Output()
+
+    def redraw(change: Any = None) -> None:
+        with output:
+            output.clear_output(wait=True)
+            call()
+
+    for widget in widgets.values():
+        widget.observe(redraw, "value")
+    display(ipywidgets.VBox([*widgets.values(), output]))
+    redraw()

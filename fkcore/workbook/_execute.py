@@ -1,0 +1,216 @@
+"""Running one notebook through papermill, in this interpreter, into a staging folder."""
+
+import contextlib
+import copy
+import json
+import logging
+import os
+import re
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import papermill
+import psutil
+from jupyter_client.kernelspec import KernelSpec
+from jupyter_client.manager import AsyncKernelManager
+from nbclient.exceptions import CellTimeoutError, DeadKernelError
+from papermill.translators import PythonTranslator, papermill_translators
+
+from . import _notebooks
+from ._claims import Claim
+from ._files import INDEX, RUN_VARIABLE, read_json
+from ._notebooks import Notebook
+
+_KERNEL = "fkcore"
+# Sums in BLAS change with its thread count, and the notebooks already share out the cores.
+ONE_THREAD = dict.fromkeys(
+    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
+)
+
+
+class _Literals(PythonTranslator):
+    """Injects values as Python writes them; papermill's own would turn a tuple into a string."""
+
+    @classmethod
+    def codify(cls, parameters: dict[str, Any], comment: str = "Parameters") -> str:
+        return "\n".join(f"{name} = {value!r}" for name, value in parameters.items())
+
+
+papermill_translators.register(_KERNEL, _Literals)
+# Failures are reported from the outcome, once.
+logging.getLogger("papermill").setLevel(logging.CRITICAL + 1)
+
+
+@dataclass
+class Outcome:
+    """What one run of a notebook left in its staging folder."""
+
+    notebook: Notebook
+    changed: dict[str, Any]
+    folder: Path
+    executed: Any = None  # a copy of the notebook with the new outputs
+    finished: bool = False
+    claims: list[Claim] = field(default_factory=list)
+    index: dict[str, Any] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    seconds: float = 0.0
+
+
+class Kernels:
+    """The kernels of one command, so that Ctrl-C can end them all."""
+
+    def __init__(self) -> None:
+        self._processes: list[psutil.Process] = []
+        self._stopped = threading.Event()
+
+    def stop(self) -> None:
+        """Kill every kernel, and any that starts later."""
+        self._stopped.set()
+        for process in self._processes:
+            with contextlib.suppress(psutil.Error):
+                for victim in [*process.children(recursive=True), process]:
+                    victim.kill()
+
+    def manager(self, folder: Path, environment: dict[str, str]) -> type[AsyncKernelManager]:
+        """A manager that starts this very interpreter, whatever kernels the user has installed."""
+        kernels = self
+        command = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+        spec = KernelSpec(argv=command, language="python", display_name=_KERNEL)
+
+        class Manager(AsyncKernelManager):
+            @property
+            def kernel_spec(self) -> KernelSpec:
+                return spec
+
+            async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
+                quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+                await super().start_kernel(**options, **quiet, cwd=str(folder), env=environment)
+                kernels._processes.append(psutil.Process(self.provisioner.pid))  # type: ignore[union-attr]
+                if kernels._stopped.is_set():
+                    kernels.stop()
+
+        return Manager
+
+
+def execute(
+    notebook: Notebook, changed: dict[str, Any], staging: Path, timeout: int, kernels: Kernels
+) -> Outcome:
+    """Run the notebook. Whatever goes wrong in it ends up in the outcome's `problems`."""
+    start = time.perf_counter()
+    outcome = Outcome(notebook, changed, staging / notebook.name)
+    outcome.folder.mkdir()
+    environment = os.environ | ONE_THREAD
+    environment[RUN_VARIABLE] = json.dumps({"notebook": notebook.name, "changed": list(changed)})
+    environment["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
+    environment["IPYTHONDIR"] = str(staging / f"{notebook.name}.ipython")  # no start-up scripts
+    started: dict[str, Any] = {}  # papermill hands back nothing when a kernel dies
+
+    def note_start(cell: Any, cell_index: int) -> None:
+        if not _notebooks.tagged(cell, "injected-parameters"):
+            started[cell.metadata["fkcore_position"]] = cell
+
+    outcome.executed = _blank(notebook.content)
+    runnable = copy.deepcopy(outcome.executed)
+    for position, cell in enumerate(runnable.cells):
+        cell.metadata["fkcore_position"] = position
+    cause = None
+    try:
+        papermill.execute_notebook(
+            runnable,
+            None,
+            parameters={**changed, "output_dir": str(outcome.folder)},
+            kernel_name=_KERNEL,
+            language="python",
+            progress_bar=False,
+            execution_timeout=timeout,
+            start_timeout=300,
+            kernel_manager_class=kernels.manager(notebook.path.parent, environment),
+            shutdown_kernel="immediate",
+            store_widget_state=False,
+            record_timing=False,
+            on_cell_start=note_start,
+        )
+    except papermill.PapermillExecutionError:
+        pass  # the cell's own outputs tell it
+    except CellTimeoutError:
+        cause = f"still running after {timeout} s; allow more with --timeout"
+    except DeadKernelError:
+        cause = "the kernel died, as it does when memory runs out"
+    except RuntimeError as error:
+        cause = f"the kernel failed: {error}"
+    _collect(outcome, started, cause)
+    outcome.seconds = time.perf_counter() - start
+    return outcome
+
+
+def _blank(content: Any) -> Any:
+    """The notebook without what an earlier run, by any tool, left in it."""
+    blank = copy.deepcopy(content)
+    blank.cells = [c for c in blank.cells if not _notebooks.tagged(c, "injected-parameters")]
+    for key in ("widgets", "papermill"):
+        blank.metadata.pop(key, None)
+    for cell in blank.cells:
+        for key in ("execution", "papermill"):
+            cell.metadata.pop(key, None)
+        if cell.cell_type == "code":
+            cell.outputs, cell.execution_count = [], None
+    return blank
+
+
+def _collect(outcome: Outcome, started: dict[Any, Any], cause: str | None) -> None:
+    """Copy the outputs, numbered as if nothing had been injected, and find what failed."""
+    cells = outcome.executed.cells
+    code = [i for i, cell in enumerate(cells) if cell.cell_type == "code" and cell.source.strip()]
+    places = {}
+    place = "before the first cell"
+    for count, position in enumerate((i for i in code if i in started), start=1):
+        cell, ran = cells[position], started[position]
+        place = f"cell [{count}] ({cell.source.strip().splitlines()[0][:60]})"
+        places[ran.execution_count] = place
+        cell.execution_count, cell.outputs = count, _stable(ran.outputs, count)
+        for output in cell.outputs:
+            if output.output_type == "error":
+                cause = f"{output.ename}: {output.evalue}{_failing_line(output.traceback)}"
+            elif output.get("name") == "stderr":
+                outcome.warnings.append(f"{place}: {output.text.strip().splitlines()[0]}")
+    if cause is None and not started.keys() >= set(code):
+        cause = "the notebook stopped here"
+    outcome.finished = cause is None
+    if cause is not None:
+        outcome.problems.append(f"{place}: {cause}")
+    if (outcome.folder / INDEX).is_file():
+        outcome.index = read_json(outcome.folder / INDEX)
+    for entry in outcome.index.pop("claims", []):
+        place = places.get(entry.pop("execution_count", None), "a cell")
+        outcome.claims.append(claim := Claim(**entry))
+        if not claim.passed:
+            outcome.problems.append(
+                f"{place}: claim {claim.name!r} failed: "
+                f"ours {claim.value_text}, reference {claim.reference_text}"
+            )
+
+
+def _stable(outputs: list[Any], count: int) -> list[Any]:
+    """Outputs without the accidents of a run: how printing was cut up, and widgets' random ids."""
+    kept: list[Any] = []
+    for output in outputs:
+        if output.output_type == "stream" and kept and kept[-1].get("name") == output.name:
+            kept[-1].text += output.text
+            continue
+        if "execution_count" in output:
+            output.execution_count = count
+        output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
+        kept.append(output)
+    return [output for output in kept if output.get("name") != "stderr" or output.text.strip()]
+
+
+def _failing_line(traceback: list[str]) -> str:
+    plain = re.sub(r"\x1b\[[0-9;]*m", "", "\n".join(traceback))
+    arrow = re.search(r"^-*> *(\d+) +(.*)$", plain, re.MULTILINE)
+    return f"\n    at line {arrow[1]}: {arrow[2]}" if arrow else ""

@@ -1,0 +1,205 @@
+"""Finding the notebooks, and reading their titles and parameters."""
+
+import ast
+import difflib
+import json
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nbformat
+
+from ._files import UsageError, read_json, write_text
+
+_PATTERN = "[0-9][0-9]_*.ipynb"
+
+
+@dataclass(frozen=True)
+class Notebook:
+    """A notebook file, and what it says of itself."""
+
+    path: Path
+    content: Any
+    title: str
+    source: str
+    defaults: dict[str, Any]
+    comments: dict[str, str]
+    quick: dict[str, Any]
+    seconds: float  # rough time at default sizes, so that the longest can start first
+
+    @property
+    def name(self) -> str:
+        """The file's name without its suffix."""
+        return self.path.stem
+
+
+def shipped() -> Path:
+    """The folder that holds the package's own notebooks/ and docs/."""
+    here = Path(__file__).resolve().parent
+    return here / "_shipped" if (here / "_shipped").is_dir() else here.parents[1]
+
+
+def paths_in(workbook: Path) -> list[Path]:
+    """The numbered notebooks of a workbook folder, in order."""
+    return sorted((workbook / "notebooks").glob(_PATTERN))
+
+
+def is_workbook(folder: Path) -> bool:
+    """Whether the folder's notebooks/ are ours, and not those of some other project."""
+    return any(b"fkcore" in path.read_bytes().replace(b"\0", b"") for path in paths_in(folder))
+
+
+def choose(workbook: Path, wanted: Sequence[str]) -> list[Path]:
+    """The notebooks named by number, name, file name or a unique part of the name; or all."""
+    paths = paths_in(workbook)
+    if not paths:
+        raise UsageError(f"{workbook / 'notebooks'} has no notebook named like 01_topic.ipynb")
+    chosen = set()
+    for word in wanted:
+        key = Path(word).name.removesuffix(".ipynb").lower()
+        if key.isdecimal():
+            found = [path for path in paths if int(path.stem[:2]) == int(key)]
+        else:
+            found = [path for path in paths if key in (path.stem.lower(), path.stem[3:].lower())]
+            found = found or [path for path in paths if key in path.stem.lower()]
+        if len(found) > 1:
+            raise UsageError(f"{word!r} could be {' or '.join(path.stem for path in found)}")
+        if not found:
+            hint = _nearest(key, [path.stem for path in paths])
+            raise UsageError(f"no notebook is called {word!r}.{hint} --list shows them all.")
+        chosen.add(found[0])
+    return sorted(chosen) or paths
+
+
+def read(path: Path) -> Any:
+    """The notebook's content."""
+    try:
+        raw = read_json(path)
+        if not isinstance(raw, dict) or raw.get("nbformat") != 4:
+            raise ValueError("it is not in notebook format 4")
+        nbformat.validate(raw)
+        return nbformat.reads(json.dumps(raw), as_version=4)
+    except (ValueError, nbformat.ValidationError) as error:
+        raise UsageError(f"cannot read {path}: {str(error).splitlines()[0]}") from None
+
+
+def write(path: Path, content: Any) -> None:
+    """Save a notebook as Jupyter would."""
+    write_text(path, nbformat.writes(content) + "\n")
+
+
+def tagged(cell: Any, tag: str) -> bool:
+    """Whether the cell has this tag."""
+    return tag in cell.metadata.get("tags", ())
+
+
+def load(path: Path) -> Notebook:
+    """Read a notebook and its parameters cell."""
+    content = read(path)
+    cells = [cell for cell in content.cells if tagged(cell, "parameters")]
+    if len(cells) != 1:
+        raise UsageError(f"{path.name} needs one cell tagged 'parameters', and has {len(cells)}")
+    defaults, comments = _parameters(cells[0].source, path.name)
+    if not {"seed", "output_dir"} <= defaults.keys():
+        raise UsageError(f"the parameters cell of {path.name} must set seed and output_dir")
+    del defaults["output_dir"]
+    about = content.metadata.get("fkcore", {})
+    quick = dict(about.get("quick", {}))
+    for name, value in quick.items():
+        if name not in defaults:
+            raise UsageError(f"{path.name} has a quick value for {name!r}, which is no parameter")
+        quick[name] = convert(repr(value), defaults[name], name) if _typed(value) else value
+    prose = (cell.source for cell in content.cells if cell.cell_type == "markdown")
+    headings = (line[2:] for text in prose for line in text.splitlines() if line.startswith("# "))
+    title = next(headings, path.stem).strip()
+    source, seconds = str(about.get("source", "")), float(about.get("seconds", 0))
+    return Notebook(path, content, title, source, defaults, comments, quick, seconds)
+
+
+def _typed(value: Any) -> bool:
+    return value is not None and not isinstance(value, str)
+
+
+def _parameters(source: str, file_name: str) -> tuple[dict[str, Any], dict[str, str]]:
+    defaults, comments = {}, {}
+    lines = source.splitlines()
+    try:
+        statements = ast.parse(source).body
+    except SyntaxError as error:
+        raise UsageError(f"parameters of {file_name}, line {error.lineno}: {error.msg}") from None
+    for statement in statements:
+        try:
+            match statement:
+                case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, value):
+                    defaults[name] = ast.literal_eval(value or "")
+                case _:
+                    raise ValueError
+        except (ValueError, SyntaxError):
+            raise UsageError(
+                f"parameters of {file_name}: {ast.unparse(statement)!r} is not 'name = literal'; "
+                "move derived values to the next cell"
+            ) from None
+        rest = lines[(statement.end_lineno or 1) - 1].encode()[statement.end_col_offset :]
+        comments[name] = rest.decode().strip(" #")
+    return defaults, comments
+
+
+def convert(text: str, default: Any, name: str) -> Any:
+    """The value that `text` spells, with the type of the parameter's default."""
+    if isinstance(default, str):
+        return text
+    words = {"true": True, "false": False, "none": None}
+    try:
+        value = words[text.lower()] if text.lower() in words else ast.literal_eval(text.strip())
+    except (ValueError, SyntaxError):
+        value = text
+    try:
+        return _like(value, default)
+    except (TypeError, OverflowError):
+        kinds = {bool: "true or false", int: "a whole number", float: "a finite number"}
+        kind = kinds.get(type(default), f"like its default, {default!r}")
+        raise UsageError(f"{name} must be {kind}, got {text!r}") from None
+
+
+def _like(value: Any, default: Any) -> Any:
+    if isinstance(default, list | tuple):
+        items = value if isinstance(value, list | tuple) else [value]
+        kinds = {type(item) for item in default}
+        example = 0.0 if kinds == {int, float} else default[0] if len(kinds) == 1 else None
+        return type(default)(_like(item, example) for item in items)
+    if default is None or (type(value) is type(default) and not isinstance(value, float)):
+        return value
+    if type(value) in (int, float) and math.isfinite(value):
+        if type(default) is float or (type(default) is int and value == int(value)):
+            return type(default)(value)
+    raise TypeError
+
+
+def changes(
+    notebooks: Sequence[Notebook], requested: Sequence[tuple[str, str]], quick: bool
+) -> dict[str, dict[str, Any]]:
+    """For each notebook, the parameters whose values differ from its defaults."""
+    known = {name for notebook in notebooks for name in notebook.defaults}
+    for name, _ in requested:
+        if name == "output_dir":
+            raise UsageError("choose the output folder with --out, not with -p output_dir")
+        if name not in known:
+            hint = _nearest(name, known)
+            raise UsageError(f"no chosen notebook has a parameter {name!r}.{hint} See --list.")
+    changed = {}
+    for notebook in notebooks:
+        values = dict(notebook.quick) if quick else {}
+        for name, text in requested:
+            if name in notebook.defaults:
+                values[name] = convert(text, notebook.defaults[name], f"{name} ({notebook.name})")
+        if isinstance(values.get("seed"), int) and values["seed"] < 0:
+            raise UsageError(f"seed must not be negative, got {values['seed']}")
+        changed[notebook.name] = {k: v for k, v in values.items() if v != notebook.defaults[k]}
+    return changed
+
+
+def _nearest(word: str, names: Iterable[str]) -> str:
+    matches = difflib.get_close_matches(word, sorted(names), n=1, cutoff=0.0)
+    return f" The nearest is {matches[0]!r}." if matches else ""

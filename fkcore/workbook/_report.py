@@ -1,0 +1,286 @@
+"""`Report`: how a notebook shows and saves its figures, tables and claims."""
+
+import base64
+import contextlib
+import dataclasses
+import json
+import math
+import numbers
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from IPython import get_ipython
+from matplotlib.figure import Figure
+
+from . import _claims, _display, _text
+from ._files import INDEX, RUN_VARIABLE, json_text, write_text
+
+
+class Report:
+    """Shows a notebook's figures, tables and claims, and saves them if given a folder.
+
+    Names and captions are plain text, in which only ``$mathematics$`` and code between backticks
+    are interpreted.
+
+    Parameters
+    ----------
+    output_dir : path or None
+        Folder for the files. None writes nothing.
+
+    Examples
+    --------
+    >>> from fkcore.workbook import Report
+    >>> report = Report()
+    >>> report.claim("pi", 3.139, 3.14159265, std_error=0.002, paper=3.14)
+    >>> report.claims()
+    Claim  Paper (quoted)  Reference  Ours           Verdict  The paper
+    pi     3.14            3.1416     3.139 ± 0.002  pass     agrees
+    1 of 1 claims pass.
+    """
+
+    def __init__(self, output_dir: str | os.PathLike[str] | None = None) -> None:
+        self._folder = None if output_dir is None else Path(output_dir)
+        self._run = json.loads(os.environ.get(RUN_VARIABLE, "{}"))
+        self._entries: dict[str, dict[str, Any]] = {"figures": {}, "tables": {}, "claims": {}}
+        self._claimed: dict[str, _claims.Claim] = {}
+        if self._folder is not None:
+            self._folder.mkdir(parents=True, exist_ok=True)
+
+    def figure(self, figure: Figure, name: str, caption: str) -> None:
+        """Show `figure` above its caption, close it, and save it as NAME.png and NAME.pdf."""
+        if not isinstance(figure, Figure):
+            raise TypeError(f"figure: expected a matplotlib Figure, got {type(figure).__name__}")
+        _check_file_name(name, "figure")
+        plt.close(figure)
+        png = _display.png_bytes(figure)
+        if self._folder is not None:
+            (self._folder / f"{name}.png").write_bytes(png)
+            (self._folder / f"{name}.pdf").write_bytes(_display.pdf_bytes(figure))
+        self._record("figures", name, {"name": name, "caption": caption})
+        _display.show(f"<{name}>", {"image/png": base64.b64encode(png).decode("ascii")})
+        _display.show(caption, {"text/markdown": _text.escape(caption)})
+
+    def table(self, columns: Mapping[str, Any], name: str, caption: str) -> None:
+        """Show a table under its caption, and save it as NAME.csv and NAME.md.
+
+        `columns` maps each heading to a list, an array or a vector Estimate. An entry is text,
+        None, an integer, a float (shown to four digits) or an Estimate (shown with its standard
+        error, which has a column of its own in the CSV file).
+        """
+        _check_file_name(name, "table")
+        entries = {str(heading): _entries(column) for heading, column in columns.items()}
+        lengths = {heading: len(column) for heading, column in entries.items()}
+        if len(set(lengths.values())) != 1:
+            raise ValueError(f"table {name!r}: needs columns of one length, got {lengths}")
+        rows = [[_cell(entry) for entry in row] for row in zip(*entries.values(), strict=True)]
+        markdown = f"{_text.escape(caption)}\n\n{_text.markdown_table(list(entries), rows)}"
+        if self._folder is not None:
+            write_text(self._folder / f"{name}.md", markdown)
+            write_text(self._folder / f"{name}.csv", _csv(entries))
+        self._record("tables", name, {"name": name, "caption": caption})
+        plain = f"{caption}\n{_text.plain_table(list(entries), rows)}"
+        _display.show(plain, {"text/markdown": markdown})
+
+    def claim(
+        self,
+        name: str,
+        value: Any,
+        reference: float,
+        *,
+        std_error: float | None = None,
+        dof: float | None = None,
+        tolerance: float | None = None,
+        paper: float | str | None = None,
+        paper_tolerance: float | None = None,
+        paper_agrees: bool | None = None,
+        why: str = "",
+    ) -> None:
+        """Record the claim that `value` equals `reference`. Nothing shows until `claims`.
+
+        It passes when the reference lies in the value's two-sided 1 - 1e-5 confidence interval
+        (4.4 standard errors, or Student's), widened by `tolerance`. An Estimate without an error
+        bar fails.
+
+        Parameters
+        ----------
+        name : str
+            What is claimed; unique in the notebook.
+        value : scalar Estimate, or float
+            A float needs `std_error` or, if nothing in it is random, `tolerance`.
+        reference : float
+            The exact answer, from code that shares nothing with the estimator.
+        std_error, dof : float, optional
+            Standard error of a float, and its degrees of freedom (by default, infinite).
+        tolerance : float, optional
+            Absolute allowance for rounding, discretisation or a known bias.
+        paper : float or str, optional
+            What the source prints. A number agrees if the reference rounds to it; write it as a
+            string, "0.50", to keep its last zeros. Any other string is a statement.
+        paper_tolerance : float, optional
+            Absolute distance within which a printed number agrees, if it is itself an estimate.
+        paper_agrees : bool, optional
+            The computed verdict on a statement.
+        why : str
+            Why the paper differs. Shown only if it does, and then required at default parameters.
+        """
+        where = f"claim {name!r}"
+        ours = _claims.measure(value, std_error, dof, where)
+        reference = _claims.real(reference, f"{where}: the reference")
+        if ours.std_error is None and tolerance is None:
+            raise TypeError(f"{where}: a plain number needs std_error= or tolerance=")
+        if not math.isfinite(reference) or not 0 <= (tolerance or 0.0) < math.inf:
+            raise ValueError(f"{where}: needs a finite reference and a finite tolerance >= 0")
+        claim = _claims.judge(name, ours, reference, float(tolerance or 0.0))
+        self._add(claim, (reference, reference), paper, paper_tolerance, paper_agrees, why)
+
+    def bound(
+        self,
+        name: str,
+        value: Any,
+        *,
+        at_most: float | None = None,
+        at_least: float | None = None,
+        std_error: float | None = None,
+        dof: float | None = None,
+        paper: float | str | None = None,
+        paper_tolerance: float | None = None,
+        paper_agrees: bool | None = None,
+        why: str = "",
+    ) -> None:
+        """Record the claim that ``at_least <= value <= at_most``; give one limit or both.
+
+        A plain number must lie in the range. An Estimate, or a number with `std_error`, fails only
+        if its whole 1 - 1e-5 interval lies outside. A printed number agrees if it lies in the
+        range. The other arguments are those of `claim`.
+        """
+        where = f"bound {name!r}"
+        low = -math.inf if at_least is None else _claims.real(at_least, f"{where}: at_least")
+        high = math.inf if at_most is None else _claims.real(at_most, f"{where}: at_most")
+        if not low <= high or (math.isinf(low) and math.isinf(high)):
+            raise ValueError(f"{where}: needs a finite at_least or at_most, in that order of size")
+        claim = _claims.judge_bound(name, _claims.measure(value, std_error, dof, where), low, high)
+        self._add(claim, (low, high), paper, paper_tolerance, paper_agrees, why)
+
+    def claims(self) -> None:
+        """Show the table of the claims so far. A failed one makes ``fkcore reproduce`` fail."""
+        claims = list(self._claimed.values())
+        table = _text.plain_table(_claims.HEADER, [claim.row() for claim in claims])
+        plain = f"{table}\n{_claims.summary(claims)}"
+        _display.show(plain, {"text/markdown": _claims.as_markdown(claims)})
+
+    def play(self, function: Callable[..., Any], /, **controls: Any) -> None:
+        """Show a control for each keyword, and call `function` whenever one moves.
+
+        A control is ``(low, high, step)`` for a slider, a list for a menu, a bool, or a widget. It
+        starts at the function's own default for that argument, if any. The function draws (with
+        `plots.panels`, not `figure`) or prints. Under papermill and nbval it is called once with
+        its output hidden, so that an error in it fails the run.
+        """
+        _display.play(function, controls)
+
+    @contextlib.contextmanager
+    def expect_warnings(self, *, show: bool = True) -> Iterator[None]:
+        """Print the block's warnings as plain text, each once and without its path; or hide them."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+        if show:
+            for line in dict.fromkeys(f"{w.category.__name__}: {w.message}" for w in caught):
+                print(line)
+
+    def _add(
+        self,
+        claim: _claims.Claim,
+        reference: tuple[float, float],
+        paper: float | str | None,
+        tolerance: float | None,
+        agrees: bool | None,
+        why: str,
+    ) -> None:
+        """Give the paper its verdict against the range `reference`, and keep the claim."""
+        where = f"claim {claim.name!r}"
+        if paper is not None:
+            printed = _claims.printed_number(paper, where)
+            claim.paper = str(paper) if printed is None else float(printed)
+            claim.paper_text = paper if isinstance(paper, str) else _text.number(paper, 12)
+            if agrees is None:
+                if printed is None:
+                    raise TypeError(f"{where}: a statement needs its verdict, paper_agrees=")
+                slack = _claims.half_last_digit(printed) if tolerance is None else tolerance
+                agrees = reference[0] - slack <= float(printed) <= reference[1] + slack
+            if set(self._run.get("changed", ())) - {"seed"}:
+                claim.paper_verdict = "not applicable"
+            elif agrees:
+                claim.paper_verdict = "agrees"
+            elif why or not self._run:  # by hand, the reader may have changed the parameters
+                claim.paper_verdict, claim.why = "differs", why
+            else:
+                raise ValueError(
+                    f"{where}: the paper's {claim.paper_text} differs from the reference "
+                    f"{claim.reference_text}; say why with why=, or give paper_tolerance="
+                )
+        elif agrees is not None or tolerance is not None:
+            raise TypeError(f"{where}: paper_agrees and paper_tolerance need paper=")
+        claim.notebook = self._run.get("notebook", "")
+        self._record("claims", claim.name, dataclasses.asdict(claim))
+        self._claimed[claim.name] = claim
+
+    def _record(self, kind: str, name: str, entry: dict[str, Any]) -> None:
+        # By hand, a cell may be run again; in one pass, a repeated name would hide a result.
+        if self._run and name in self._entries[kind]:
+            raise ValueError(f"Two {kind} are named {name!r}; give each its own name")
+        if self._run and kind == "claims":
+            entry["execution_count"] = _execution_count()
+        self._entries[kind][name] = entry
+        if self._folder is not None:
+            index = {key: list(entries.values()) for key, entries in self._entries.items()}
+            write_text(self._folder / INDEX, json_text(index))
+
+
+def _execution_count() -> int | None:
+    """Number of the running cell, by which the runner finds a failed claim."""
+    shell = get_ipython()
+    return None if shell is None else len(shell.history_manager.input_hist_raw) - 1
+
+
+def _check_file_name(name: str, where: str) -> None:
+    if not isinstance(name, str) or not re.fullmatch(r"\w[\w.-]*", name):
+        raise ValueError(f"{where}: {name!r} names a file; use letters, digits, '_', '-' and '.'")
+
+
+def _entries(column: Any) -> list[Any]:
+    if hasattr(column, "interval") and np.ndim(column.value) == 1:
+        return [column[i] for i in range(len(column.value))]
+    if isinstance(column, str) or hasattr(column, "interval") or not np.iterable(column):
+        raise TypeError(f"table: a column is a list, an array or a vector Estimate, got {column!r}")
+    return list(column)
+
+
+def _cell(entry: Any) -> str:
+    if hasattr(entry, "interval"):
+        return _text.with_error(float(entry.value), float(entry.std_error))
+    if isinstance(entry, np.ndarray) and entry.ndim == 0:
+        entry = entry.item()
+    if isinstance(entry, numbers.Real) and not isinstance(entry, numbers.Integral):
+        return _text.number(float(entry))
+    return "" if entry is None else str(entry)
+
+
+def _csv(entries: dict[str, list[Any]]) -> str:
+    header, columns = [], []
+    for heading, column in entries.items():
+        cells = [_cell(entry) for entry in column]
+        if any(hasattr(entry, "interval") for entry in column):
+            pairs = [cell.removesuffix(" (no error bar)").partition(" ± ") for cell in cells]
+            header += [heading, f"{heading} std_error"]
+            columns += [[pair[0] for pair in pairs], [pair[2] for pair in pairs]]
+        else:
+            header.append(heading)
+            columns.append(cells)
+    return _text.csv_table(header, zip(*columns, strict=True))
