@@ -2,8 +2,8 @@ from . import exact as exact
 from ._engine.calls import estimate as estimate
 from ._engine.calls import normalizer as normalizer
 from ._engine.calls import run as run
+from ._engine.checks import EstimateWarning as EstimateWarning
 from ._engine.estimates import Estimate as Estimate
-from ._engine.estimates import EstimateWarning as EstimateWarning
 from ._engine.model import Chain as Chain
 from ._engine.model import FeynmanKac as FeynmanKac
 from ._engine.population import Population as Population

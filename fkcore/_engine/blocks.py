@@ -1,0 +1,129 @@
+"""Independent replicates, cut into blocks that depend on the arguments alone."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from . import checks
+from .dispatch import dispatch
+from .memory import require_memory
+from .progress import Monitor
+from .random import Generator, Seed, entropy, stream
+
+Summary = TypeVar("Summary")
+
+_BLOCK_ROWS = (1024, 32_768)  # enough to bury Python's overhead, few enough to stay in cache
+_BLOCK_BYTES = 2**25
+_BLOCKS_TO_SHARE = 16  # small calls are cut this finely, so that workers can share a slow model
+_SUMMARY_BYTES = 64  # the least that a replicate leaves behind
+_REMEDY = "Use fewer particles and more replicates, fewer workers, or keep no paths."
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some replicates that run together, with a stream of their own.
+
+    A task calls ``advance(moves)`` as it goes (`Swarm` does): that feeds the progress bar, and
+    raises if the call was interrupted. ``index`` is 0 for the block that holds replicate 0.
+    """
+
+    index: int
+    replicates: int
+    particles: int
+    rng: Generator
+    advance: Callable[[int], None]
+
+
+@dataclass(frozen=True)
+class _Plan(Generic[Summary]):
+    """All that a worker needs to run any of the blocks."""
+
+    task: Callable[[Block], Summary]
+    root: list[int]
+    replicates: int
+    particles: int
+    blocks: int
+    block_bytes: int
+    monitor: Monitor
+
+    def __call__(self, indices: range) -> tuple[list[Summary], int]:
+        """The summaries of these blocks, and the moves that they took."""
+        require_memory(self.block_bytes, _REMEDY)
+        # Freeing one large, untouched array makes glibc keep freed memory from then on, where it
+        # would otherwise return a step's temporaries to the system and fault them in again.
+        np.empty(2**24, np.uint8)
+        summaries, moves = [], 0
+
+        def advance(more: int) -> None:
+            nonlocal moves
+            moves += more
+            self.monitor.advance(more)
+
+        for index in indices:
+            start, stop = (self.replicates * k // self.blocks for k in (index, index + 1))
+            block = Block(index, stop - start, self.particles, stream(self.root, index), advance)
+            summaries.append(self.task(block))
+        return summaries, moves
+
+
+def replicate(
+    task: Callable[[Block], Summary],
+    *,
+    particles: int,
+    replicates: int = 1,
+    rng: Seed = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    row_bytes: int = 80,
+    steps: int | None = None,
+    batched: bool = True,
+) -> list[Summary]:
+    """Run ``task`` on each block of replicates, and return its summaries in the blocks' order.
+
+    ``row_bytes`` is the memory that a particle needs (see `memory.swarm_row_bytes`), and
+    ``steps`` its number of moves, if known. With ``batched`` off, each block is one replicate.
+    A task may run in another process, so it should return its warnings, not issue them.
+    """
+    particles = checks.count("particles", particles)
+    replicates = checks.count("replicates", replicates)
+    threads = _thread_count(workers, executor)
+    rows = np.clip(particles * replicates // _BLOCKS_TO_SHARE, *_BLOCK_ROWS) if batched else 1
+    together = max(min(int(rows), _BLOCK_BYTES // row_bytes) // particles, 1)
+    blocks = -(-replicates // together)
+    threads = min(threads, blocks)
+    block_bytes = min(together, replicates) * particles * row_bytes
+    require_memory(replicates * _SUMMARY_BYTES, "Use fewer replicates.")
+    if executor is None:
+        require_memory(threads * block_bytes, _REMEDY)
+
+    monitor = Monitor(progress, None if steps is None else replicates * particles * steps)
+    plan = _Plan(task, entropy(rng), replicates, particles, blocks, block_bytes, monitor)
+    pool = ThreadPoolExecutor(threads, "fkcore") if threads > 1 else None
+    try:
+        if chosen := executor or pool:
+            return dispatch(plan, blocks, chosen, monitor)
+        return plan(range(blocks))[0]
+    finally:
+        monitor.close()
+        if pool:
+            pool.shutdown(cancel_futures=True)
+
+
+def _thread_count(workers: Any, executor: Any) -> int:
+    if executor is not None:
+        if not isinstance(executor, Executor):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+                "For a Dask client, pass client.get_executor()."
+            )
+        if workers != 1:
+            raise ValueError("An executor brings its own workers. Give workers or executor.")
+    if workers == -1:
+        usable = getattr(os, "sched_getaffinity", None)
+        return len(usable(0)) if usable else os.cpu_count() or 1
+    return checks.count("workers (or -1 for all cores)", workers)

@@ -1,0 +1,120 @@
+"""Checks of arguments and of what users' functions return. Each error names its remedy."""
+
+import math
+import numbers
+import os
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._kernels.weights import has_nan_or_inf
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+FLOAT = np.dtype(np.float64)
+
+
+class EstimateWarning(UserWarning):
+    """A result or its error bar cannot be taken at face value. The message says why."""
+
+
+def warn(message: str) -> None:
+    """Issue an `EstimateWarning` that points at the user's line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EstimateWarning, stacklevel=level)
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number, which may be written 2e4."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not math.isfinite(value) or value != math.floor(value) or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value}.")
+    return math.floor(value)
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """A finite real number in [low, high]."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not (math.isfinite(value) and low <= float(value) <= high):
+        within = "" if (low, high) == (-math.inf, math.inf) else f" between {low:g} and {high:g}"
+        raise ValueError(f"{name} must be a finite number{within}, not {value}.")
+    return float(value)
+
+
+def choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def function(name: str, value: Any, arguments: str) -> None:
+    """Something to call, as ``name(arguments)``."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function {name}({arguments}), not {value!r}.")
+
+
+def at_step(t: int | None) -> str:
+    return "" if t is None else f" at step {t}"
+
+
+def call(name: str, t: int | None, user_function: Any, *arguments: Any) -> Any:
+    """Call a user's function. If it raises, the traceback gains its name and the step."""
+    try:
+        return user_function(*arguments)
+    except Exception as error:
+        error.add_note(f"Raised by {name}{at_step(t)}.")
+        raise
+
+
+def values(
+    name: str, t: int | None, result: Any, rows: int, *, columns: bool = False, scan: bool = True
+) -> np.ndarray:
+    """What ``name`` returned, as contiguous floats: one a particle, or with ``columns`` a row.
+
+    NaN and +inf are refused, unless ``scan`` is off because the caller will meet them anyway.
+    """
+    if not (type(result) is np.ndarray and result.dtype is FLOAT and result.flags.c_contiguous):
+        if np.ma.is_masked(result) or np.asarray(result).dtype.kind not in "biuf":
+            raise TypeError(
+                f"{name} returned {_describe(result)}{at_step(t)}. "
+                "Return a plain array of real numbers, one a particle."
+            )
+        result = np.asarray(result, dtype=FLOAT, order="C")
+    if (result.shape[:1] if columns else result.shape) != (rows,):
+        raise ValueError(
+            f"{name} returned shape {result.shape}{at_step(t)} for {rows} particles. Return one "
+            f"value{' or one row' if columns else ''} a particle: shape ({rows},). Take the count "
+            "from len(x), as a call may hold several replicates or a part of one."
+        )
+    if scan:
+        refuse_nan_or_inf(name, t, result)
+    return result
+
+
+def refuse_nan_or_inf(name: str, t: int | None, array: np.ndarray) -> None:
+    """Raise if an array of any dtype holds NaN or +inf."""
+    if array.dtype is FLOAT:
+        if not has_nan_or_inf(array if array.ndim == 1 else array.ravel("K")):
+            return
+    elif array.dtype.kind not in "fc" or (array.real < np.inf).all():
+        return
+    bad = ~(array.real < np.inf).reshape(len(array), -1).all(axis=1)
+    raise ValueError(
+        f"{name} returned {'NaN' if np.isnan(array).any() else '+inf'}{at_step(t)}, for "
+        f"{bad.sum()} of {len(array)} particles. Look for an overflow, 0/0, inf - inf or the log "
+        "or root of a negative number. A log-weight of -inf is the way to kill a particle."
+    )
+
+
+def _describe(result: Any) -> str:
+    if np.ma.is_masked(result):
+        return "masked entries"
+    return f"dtype {result.dtype}" if isinstance(result, np.ndarray) else type(result).__name__

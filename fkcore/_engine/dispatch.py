@@ -1,0 +1,75 @@
+"""Feeding blocks to an executor: a bounded number of tasks, each long enough to be worth it."""
+
+import functools
+import pickle
+import time
+import uuid
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from typing import Any
+
+from .progress import Monitor
+
+Work = Callable[[range], tuple[list[Any], int]]
+
+_TASK_SECONDS = 0.2  # about a hundred times what a Dask scheduler spends on a task
+_LEAST_PENDING = 16
+_POLL_SECONDS = 0.2  # an endless wait would not see Ctrl-C on Windows
+
+
+class _Task:
+    """Runs some blocks and times them. It crosses to a process even if it holds lambdas."""
+
+    def __init__(self, work: Work, travelled: bool = False) -> None:
+        self._work, self._travelled = work, travelled
+
+    def __call__(self, indices: range, call_id: str) -> tuple[list[Any], int, float]:
+        start = time.perf_counter()
+        summaries, moves = self._work(indices)
+        unreported = moves if self._travelled else 0
+        return summaries, unreported, time.perf_counter() - start
+
+    @functools.cached_property
+    def _pickled(self) -> bytes:
+        import cloudpickle
+
+        return cloudpickle.dumps(self._work)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _arrive, (self._pickled,)
+
+
+def _arrive(pickled: bytes) -> _Task:
+    return _Task(pickle.loads(pickled), travelled=True)
+
+
+def dispatch(work: Work, blocks: int, executor: Executor, monitor: Monitor) -> list[Any]:
+    """The summaries of blocks 0..blocks-1, in order. On any error, the rest are cancelled."""
+    task, call_id = _Task(work), uuid.uuid4().hex  # Dask merges tasks that look identical
+    pending: dict[Future[Any], range] = {}
+    summaries: list[Any] = [None] * blocks
+    sent = finished = 0
+    started, busy_seconds = time.perf_counter(), 0.0
+    window, batch = _LEAST_PENDING, 1
+    try:
+        while finished < blocks:
+            while sent < blocks and len(pending) < window:
+                # Tasks shrink towards the end, so that the workers finish together.
+                indices = range(sent, sent + max(min(batch, (blocks - sent) // window), 1))
+                pending[executor.submit(task, indices, call_id)] = indices
+                sent = indices.stop
+            for future in wait(pending, _POLL_SECONDS, FIRST_COMPLETED).done:
+                indices = pending.pop(future)
+                summaries[indices.start : indices.stop], moves, seconds = future.result()
+                monitor.advance(moves)
+                finished, busy_seconds = finished + len(indices), busy_seconds + seconds
+            monitor.refresh()
+            if busy_seconds:
+                # No executor tells its size, but the work done per second does.
+                workers_seen = busy_seconds / (time.perf_counter() - started)
+                window = max(_LEAST_PENDING, int(4 * workers_seen))
+                batch = int(_TASK_SECONDS * finished / busy_seconds)
+    finally:
+        for future in pending:
+            future.cancel()
+    return summaries

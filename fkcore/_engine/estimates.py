@@ -1,0 +1,152 @@
+"""`Estimate`: a number, its error bar, and what there is to say against it."""
+
+import dataclasses
+import html
+import math
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from . import checks
+
+Result = TypeVar("Result", bound="Estimate")
+
+_ROWS_SHOWN = 12
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Estimate:
+    """A Monte Carlo estimate of a number, or of an array of them; ``estimate[i]`` picks one.
+
+    Attributes
+    ----------
+    value, log_value : float or ndarray
+        The mean over the replicates, and its log (never the mean of logs; NaN if negative).
+    std_error, relative_error : float or ndarray
+        The standard error, and that over ``abs(value)``. NaN where none can honestly be given.
+    samples, log_samples : ndarray
+        One value a replicate, shape (replicates, ...).
+    cost : int
+        Single-particle moves simulated, pilot runs included.
+    extinct_at : ndarray
+        The step at which each replicate lost its last particle, or -1.
+    notes : tuple of str
+        The warnings that came with the estimate, and why an error bar is missing.
+
+    The logs and ``relative_error`` stay exact where ``value`` underflows.
+
+    Examples
+    --------
+    >>> import numpy as np, fkcore as fk
+    >>> coin = fk.Chain(lambda rng, size: rng.random(size), lambda rng, t, x: x)
+    >>> model = fk.FeynmanKac(coin, lambda t, previous, x: np.log(x) - 2000, horizon=1)
+    >>> z = fk.normalizer(model, particles=1000, replicates=50, rng=1)
+    >>> z.value, round(z.log_value, 1)  # exactly, -2000 - log 2
+    (0.0, -2000.7)
+    """
+
+    value: Any
+    log_value: Any
+    std_error: Any
+    relative_error: Any
+    samples: np.ndarray
+    log_samples: np.ndarray
+    cost: int
+    extinct_at: np.ndarray
+    notes: tuple[str, ...]
+    _dof: Any  # of Student's law for the error bar
+    _log_scale: bool  # a positive quantity, whose skewed replicates call for a log-scale interval
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """A confidence interval (low, high): NaN where there is no standard error.
+
+        With q the quantile of Student's law, it is value exp(-+ q relative_error) for a positive
+        quantity, whose replicates are skewed, and value -+ q std_error for any other.
+        """
+        if self._log_scale:
+            with np.errstate(over="ignore"):
+                low, high = np.exp(self.log_interval(level))
+        else:
+            margin = self._quantile(level) * self.std_error
+            low, high = self.value - margin, self.value + margin
+        return plain(low), plain(high)
+
+    def log_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The logs of the ends of `interval`, also where those underflow."""
+        margin = self._quantile(level) * self.relative_error
+        with np.errstate(divide="ignore", invalid="ignore"):
+            down, up = (-margin, margin) if self._log_scale else np.log1p([-margin, margin])
+        return plain(self.log_value + down), plain(self.log_value + up)
+
+    def _quantile(self, level: float) -> Any:
+        from scipy.special import stdtrit
+
+        if not 0 < checks.number("level", level) < 1:
+            raise ValueError(f"level must lie strictly between 0 and 1, as 0.95 does, not {level}.")
+        return stdtrit(self._dof, (1 + level) / 2)
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        if np.ndim(self.value) == 0:
+            raise TypeError("This estimate is a single number: it has no entries to pick.")
+        picked = np.arange(np.size(self.value)).reshape(np.shape(self.value))[index]
+        parts = {field.name: getattr(self, field.name) for field in dataclasses.fields(Estimate)}
+        for name in ("value", "log_value", "std_error", "relative_error", "_dof"):
+            parts[name] = plain(np.broadcast_to(parts[name], np.shape(self.value))[index])
+        for name in ("samples", "log_samples"):
+            parts[name] = parts[name].reshape(len(parts[name]), -1)[:, picked]
+        return Estimate(**parts)
+
+    def __repr__(self) -> str:
+        replicates, dead = len(self.samples), self.extinct_at[self.extinct_at >= 0]
+        footing = f"{replicates:,} replicate{'s' * (replicates != 1)}, {self.cost:,} moves"
+        if dead.size:
+            footing += f", {dead.size:,} extinct, the first at step {dead.min()}"
+        if np.ndim(self.value) == 0:
+            lines = [f"{type(self).__name__}({self._number()}; {footing})"]
+        else:
+            indices = list(np.ndindex(self.value.shape))
+            lines = [f"{type(self).__name__}(shape {self.value.shape}; {footing})"]
+            lines += [f"  {list(i)} {self[i]._number()}" for i in indices[:_ROWS_SHOWN]]
+            lines += [f"  and {len(indices) - _ROWS_SHOWN} more"] * (len(indices) > _ROWS_SHOWN)
+        return "\n".join([*lines, *(f"  Note: {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+
+    def _number(self) -> str:
+        """The value to the second digit of its error bar, even beyond the range of floats."""
+        relative = self.relative_error
+        digits = (
+            min(max(2 - math.floor(math.log10(relative)), 3), 9) if 0 < relative < math.inf else 6
+        )
+        value, error = f"{self.value:.{digits}g}", f"{self.std_error:.2g}"
+        if math.isfinite(self.log_value) and abs(self.log_value) > 690:
+            exponent, fraction = divmod(self.log_value / math.log(10), 1)
+            value = f"{10**fraction:.{digits}g}e{exponent:+.0f}"
+            error = f"{10**fraction * relative:.2g}e{exponent:+.0f}"
+        if math.isnan(relative) and math.isnan(self.std_error):
+            return f"{value}, no error bar"
+        if relative < 1e-13 or (self.value == 0 == self.std_error and math.isnan(relative)):
+            return f"{value}, no variation seen"
+        return f"{value} +- {error}"
+
+
+def plain(array: Any) -> Any:
+    """A Python float for a single number, and otherwise the array."""
+    return float(array) if np.ndim(array) == 0 else array
+
+
+def extend(estimate: Estimate, kind: type[Result], **more: Any) -> Result:
+    """The same estimate as a subclass ``kind``, with its further fields or changed ones."""
+    parts = {field.name: getattr(estimate, field.name) for field in dataclasses.fields(Estimate)}
+    return kind(**(parts | more))
+
+
+def with_warning(estimate: Result, message: str) -> Result:
+    """Issue a warning, and keep it in the estimate's notes."""
+    checks.warn(message)
+    return dataclasses.replace(estimate, notes=(*estimate.notes, message))

@@ -1,0 +1,86 @@
+"""What is inherited along ancestral lines, and the error bar that one run's families give."""
+
+import numpy as np
+
+from . import states
+from .pooling import OneRun
+from .swarm import Swarm
+
+
+class Genealogy:
+    """Follows a swarm: call `record` at each of its `steps`, and once more at the horizon.
+
+    Attributes, each None unless asked for
+    --------------------------------------
+    log_products : (rows,) the sum of log G along each row's line.
+    families : (rows,) each row's ancestor at time 0.
+    generations, ancestors : lists, of the states at t = 0.. and of the parents' indices at t = 1..
+    """
+
+    def __init__(
+        self, swarm: Swarm, *, products: bool = False, families: bool = False, paths: bool = False
+    ) -> None:
+        self._swarm, self._paths = swarm, paths
+        self.log_products: states.State = np.zeros(swarm.rows) if products else None
+        self.families: states.State = np.arange(swarm.rows) if families else None
+        self.generations: list[states.State] = []
+        self.ancestors: list[np.ndarray] = []
+
+    def follow(self) -> None:
+        """Run the swarm to its end."""
+        for _ in self._swarm.steps():
+            self.record()
+        self.record()
+
+    def record(self) -> None:
+        swarm = self._swarm
+        if self.log_products is not None:
+            if swarm.t:
+                self.log_products = states.take(self.log_products, swarm.ancestors)
+            if swarm.t < swarm.horizon:
+                self.log_products += swarm.log_potentials
+        if self.families is not None and swarm.t:
+            self.families = states.take(self.families, swarm.ancestors)
+        if self._paths:
+            self.generations.append(states.copy(swarm.states))
+            if swarm.t:
+                self.ancestors.append(swarm.ancestors.copy())
+
+
+def trace_lineages(ancestors: list[np.ndarray] | np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(len(rows), n + 1): the index at each time of the ancestor of these final rows."""
+    lineages = np.empty((len(ancestors) + 1, len(rows)), dtype=np.int64)
+    lineages[-1] = rows
+    for t in reversed(range(len(ancestors))):
+        lineages[t] = states.take(ancestors[t], lineages[t + 1])
+    return lineages.T
+
+
+def trace_paths(generations: list[states.State], lineages: np.ndarray) -> states.State:
+    """(rows, n + 1, ...): the states along these lineages."""
+    visited = [states.take(x, line) for x, line in zip(generations, lineages.T, strict=True)]
+    return states.apply(lambda *parts: np.stack(parts, axis=1), *visited)
+
+
+def family_sums(families: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Sums of ``terms`` (N, ...) over each surviving family. Selection keeps families adjacent."""
+    starts = np.flatnonzero(families[1:] != families[:-1]) + 1
+    return np.add.reduceat(terms, np.concatenate([[0], starts]), axis=0)
+
+
+def one_run_error(sums: np.ndarray, log_scale: float, swarm: Swarm, carriers: np.ndarray) -> OneRun:
+    """The error bar of exp(log_scale) sum(sums), from its families (Lee and Whiteley, 2018).
+
+    With c = (N / (N - 1))^(selections + 1), the variance is c sum(S^2) - (c - 1) sum(S)^2,
+    without bias. ``carriers`` holds the families' shares of the weight behind the estimate.
+    """
+    particles = swarm.shape[1]
+    with np.errstate(all="ignore"):
+        excess = np.expm1(-(swarm.selections + 1) * np.log1p(-1 / particles))
+        squares = np.square(sums)
+        variance = (1 + excess) * squares.sum(axis=0) - excess * sums.sum(axis=0) ** 2
+        # That difference is noisy, even negative: never claim less than its own noise.
+        noise = np.sqrt(np.square(squares).sum(axis=0)) if swarm.selections else 0.0
+        log_error = log_scale + np.log(np.maximum(variance, noise)) / 2
+        ancestors = np.abs(carriers).sum(axis=0) ** 2 / np.square(carriers).sum(axis=0)
+    return OneRun(np.where(ancestors < 1.1, np.nan, log_error), ancestors)

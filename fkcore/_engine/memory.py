@@ -1,0 +1,41 @@
+"""Refusing what cannot fit, before it starts."""
+
+from pathlib import Path
+
+import numpy as np
+
+from . import checks, states
+from .model import Chain
+from .random import stream
+
+_ALWAYS_FITS = 2**28  # below this it is not worth asking the system
+_ENGINE_BYTES = 64  # a row's weight, potential, ancestor, spacing, family and potential sums
+
+
+def swarm_row_bytes(chain: Chain, particles: int, path_length: int = 0) -> int:
+    """What a particle costs in a `Swarm`, measured on a few throwaway draws of X_0."""
+    probe = checks.call("initial", 0, chain.initial, stream([0], 0), min(particles, 4))
+    state = states.row_bytes(probe) if isinstance(probe, dict | np.ndarray) else 8
+    return _ENGINE_BYTES + 2 * state + path_length * (2 * state + 16)
+
+
+def require_memory(needed: float, remedy: str) -> None:
+    """Raise MemoryError, ending with ``remedy``, unless this many bytes are available."""
+    if needed > _ALWAYS_FITS and needed > (available := _available()):
+        raise MemoryError(
+            f"This needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
+            f"are available. {remedy}"
+        )
+
+
+def _available() -> int:
+    import psutil
+
+    available = psutil.virtual_memory().available
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's own limit
+        try:
+            limit = int(Path("/sys/fs/cgroup", name).read_text(encoding="ascii"))
+        except (OSError, ValueError):
+            continue
+        available = min(available, limit - psutil.Process().memory_info().rss)
+    return available

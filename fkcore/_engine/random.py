@@ -1,0 +1,89 @@
+"""The ``rng`` that models receive: NumPy's Generator, with its commonest draws vectorised."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._kernels.random import fill_exponential, fill_normal, fill_uniform
+
+Seed = int | np.random.SeedSequence | np.random.Generator | None
+Fill = Callable[[np.ndarray, np.ndarray], None]
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """The user's ``rng`` as a Generator. A call with several stages passes this one to each."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng must be None, an integer >= 0, a SeedSequence or a Generator, not {rng!r}."
+        ) from None
+
+
+def entropy(rng: Seed) -> list[int]:
+    """The root of a call's streams. A Generator moves on; a seed gives the same root each time."""
+    return generator(rng).integers(2**63, size=2).tolist()
+
+
+def stream(root: list[int], index: int) -> "Generator":
+    """The generator of one block. Two share their Philox key and number with chance 2^-128."""
+    return Generator(np.random.PCG64DXSM(np.random.SeedSequence(root, spawn_key=(index,))))
+
+
+class Generator(np.random.Generator):
+    """Arrays of float64 uniforms, normals and exponentials come from the kernels.
+
+    Everything else, and any draw made inside numba, comes from the underlying BitGenerator.
+    """
+
+    def __init__(self, bit_generator: np.random.BitGenerator, state: Any = None) -> None:
+        super().__init__(bit_generator)
+        self._stream = bit_generator.random_raw(3) if state is None else state
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Generator, (self.bit_generator, self._stream)
+
+    def _draw(self, fill: Fill, size: Any) -> np.ndarray:
+        out = np.empty(size)
+        fill(self._stream, out if out.ndim == 1 else out.reshape(-1))
+        return out
+
+    def _standard(self, fill: Fill, method: str, size: Any, dtype: Any, out: Any) -> Any:
+        if size is None or out is not None or np.dtype(dtype) != np.float64:
+            return getattr(super(), method)(size, dtype=dtype, out=out)
+        return self._draw(fill, size)
+
+    def _affine(self, fill: Fill, loc: Any, scale: Any, size: Any, scale_name: str) -> Any:
+        plain = isinstance(loc, float | int), isinstance(scale, float | int)
+        if scale < 0 if plain[1] else np.any(np.less(scale, 0)):
+            raise ValueError(f"{scale_name} < 0")
+        out = self._draw(fill, np.broadcast(loc, scale).shape if size is None else size)
+        if not plain[1] or scale != 1:
+            out *= scale
+        if not plain[0] or loc != 0:
+            out += loc
+        return out.item() if size is None and out.ndim == 0 else out
+
+    def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
+        return self._standard(fill_uniform, "random", size, dtype, out)
+
+    def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
+        return self._standard(fill_normal, "standard_normal", size, dtype, out)
+
+    def standard_exponential(
+        self, size: Any = None, dtype: Any = np.float64, method: Any = "zig", out: Any = None
+    ) -> Any:
+        return self._standard(fill_exponential, "standard_exponential", size, dtype, out)
+
+    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        width = np.subtract(high, low, dtype=np.float64)
+        if not np.isfinite(width).all():
+            raise OverflowError("high - low range exceeds valid bounds")
+        return self._affine(fill_uniform, low, width, size, "high - low")
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        return self._affine(fill_normal, loc, scale, size, "scale")
+
+    def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
+        return self._affine(fill_exponential, 0.0, scale, size, "scale")

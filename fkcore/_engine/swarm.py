@@ -1,0 +1,195 @@
+"""The particle loop: weigh, select, mutate."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._kernels.weights import EXTINCTION, INVALID, weigh
+from . import checks, quasi, states
+from .blocks import Block
+from .model import Model
+from .selection import Selection
+
+SLICE_ROWS = 32_768  # the most rows in one call of a model, so that its temporaries stay in cache
+
+
+def slices(rows: int) -> list[slice]:
+    """Equal parts, none longer than SLICE_ROWS."""
+    parts = -(-rows // SLICE_ROWS)
+    return [slice(rows * k // parts, rows * (k + 1) // parts) for k in range(parts)]
+
+
+class Swarm:
+    """The replicates of one block, advancing together as one array of replicates x N rows.
+
+    Attributes
+    ----------
+    t, states : the time, and X_t of every row.
+    parents, ancestors : the states at t - 1 (None at t = 0), and each row's flat index in them.
+    log_potentials : log G_t of every row, while t < horizon.
+    scaled_weights, totals : (replicates, N) weights with maximum 1, and their sums. Valid from
+        `weigh` until `select`, which spends them.
+    log_normalizer, log_mean, ess : (replicates,). After `weigh`: log gamma_{t+1}(1), what this
+        step added to it, and the effective sample size. All are updated in place.
+    carried : (replicates, N) log-weights, of mean weight 1, that no selection has yet spent.
+        None if every step selects.
+    extinct_at : (replicates,) the step at which no particle was left, or -1. The rows of such a
+        replicate follow a living one, and its log_normalizer stays -inf.
+    killed : whether any potential has been zero.
+    selections, cost : selection steps so far, and single-particle moves.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        block: Block,
+        selection: Selection | None = None,
+        potential_name: str = "log_potential",
+    ) -> None:
+        self.chain, self.horizon = model.chain, model.horizon
+        self._log_potential, self._potential_name = model.log_potential, potential_name
+        self.block, self.selection = block, selection or Selection()
+        self.shape = replicates, particles = block.replicates, block.particles
+        self.rows = replicates * particles
+        self._slices = slices(self.rows)
+        self.rng = block.rng
+        if self.selection.qmc:
+            self.rng = quasi.QuasiGenerator(block.rng.bit_generator)
+
+        self._tally = np.zeros((5, replicates))
+        self.log_mean, self.log_normalizer, self._log_top, self.totals, self.ess = self._tally
+        self.scaled_weights = np.empty(self.shape)
+        self._scratch = np.empty((replicates, particles + 1))
+        self.carried = None if self.selection.always else np.zeros(self.shape)
+        self.ancestors = np.zeros(self.rows, dtype=np.int64)
+        self.log_potentials = np.empty(self.rows)
+        self.extinct_at = np.full(replicates, -1)
+        self.killed = self.extinct = self._just_died = False
+        self.t = self.selections = self.cost = 0
+        self.parents: states.State = None
+        self._populate()
+
+    def steps(self) -> Iterator[int]:
+        """Run to the horizon, pausing after each weighing. Ends early if all replicates die."""
+        while self.t < self.horizon:
+            self.weigh()
+            if self.extinct:
+                return
+            yield self.t
+            self.select()
+            self.mutate()
+
+    def weigh(self) -> None:
+        """Multiply the weights by G_t, and gamma(1) by their mean."""
+        logs = self.log_potentials
+        if self.carried is not None:
+            checks.refuse_nan_or_inf(self._potential_name, self.t, logs)
+            logs = self.carried.reshape(-1)
+            logs += self.log_potentials
+        met = weigh(logs, self.scaled_weights, self._tally)
+        self._just_died = met == EXTINCTION
+        if met:
+            if met == INVALID:
+                checks.refuse_nan_or_inf(self._potential_name, self.t, logs)
+            self.killed = True
+            self.extinct_at[(self.totals == 0) & (self.extinct_at < 0)] = self.t
+            self.extinct = bool((self.extinct_at >= 0).all())
+
+    def select(self) -> None:
+        """Choose each row's ancestor among its own replicate, in proportion to the weights."""
+        selection, weights, carried = self.selection, self.scaled_weights, self.carried
+        if selection.qmc:
+            order = quasi.sorting_permutation(self._keys(), self.shape[0])
+            weights = states.take(weights.reshape(-1), order).reshape(self.shape)
+            if carried is not None:
+                carried[:] = carried.take(order).reshape(self.shape)
+        due = None if carried is None else selection.due(self.t, self.ess / self.shape[1])
+        if due is None or due.any():
+            self.selections += 1
+            selection.draw(
+                self.rng, weights, self._log_top, self.totals, self._scratch, self.ancestors
+            )
+        if carried is not None:
+            self._carry_over(carried, ~due & (self.totals > 0))  # type: ignore[operator]
+        if self._just_died:
+            by_replicate = self.ancestors.reshape(self.shape)
+            by_replicate[self.totals == 0] = by_replicate[np.argmax(self.extinct_at < 0)]
+        if selection.qmc:
+            self.ancestors = order.take(self.ancestors)
+
+    def mutate(self) -> None:
+        """Move each row from its ancestor by the chain's step."""
+        self.t += 1
+        self.parents = self.states
+        self._populate()
+        self.cost += self.rows
+
+    @property
+    def weights(self) -> np.ndarray:
+        """(replicates, N) weights that sum to 1, after `weigh` or at the horizon. 0 if extinct."""
+        if self.t < self.horizon:
+            weights = self.scaled_weights
+        else:
+            weights = np.ones(self.shape) if self.carried is None else np.exp(self.carried)
+        totals = np.where(self.extinct_at < 0, weights.sum(axis=1), math.inf)
+        return weights / totals[:, None]
+
+    @property
+    def previous(self) -> states.State:
+        """X_{t-1} of every row, before `select`. At t = 0 it is X_0."""
+        return self.states if self.parents is None else states.take(self.parents, self.ancestors)
+
+    @property
+    def missed_quasi(self) -> bool:
+        """Whether qmc is on and the steps so far took no quasi-random draw."""
+        return isinstance(self.rng, quasi.QuasiGenerator) and self.t > 0 and not self.rng.drew
+
+    def _populate(self) -> None:
+        """Draw X_t and evaluate log G_t, one slice at a time."""
+        t, rng, whole = self.t, self.rng, None
+        if isinstance(rng, quasi.QuasiGenerator):
+            rng.new_points(*self.shape)
+            rng.drew &= t > 1
+        self.states = None  # two generations in memory, never three
+        for part in self._slices:
+            rows = part.stop - part.start
+            if isinstance(rng, quasi.QuasiGenerator):
+                rng.aim(part.start, rows)
+            if t == 0:
+                x = checks.call("initial", t, self.chain.initial, rng, rows)
+                x = previous = states.checked("initial", t, x, rows, whole)
+            else:
+                previous = states.take(self.parents, self.ancestors[part])
+                x = checks.call("step", t, self.chain.step, rng, t, states.copy(previous))
+                x = states.checked("step", t, x, rows, previous)
+            if t < self.horizon:
+                name = self._potential_name
+                logs = checks.call(name, t, self._log_potential, t, previous, x)
+                self.log_potentials[part] = checks.values(name, t, logs, rows, scan=False)
+            if rows == self.rows:
+                whole = x
+            else:
+                whole = states.put(self._allocate(x) if whole is None else whole, part, x)
+            self.block.advance(rows if t else 0)
+        self.states = whole
+
+    def _allocate(self, like: states.State) -> states.State:
+        return states.apply(lambda a: np.empty((self.rows, *a.shape[1:]), a.dtype), like)
+
+    def _keys(self) -> np.ndarray:
+        if self.selection.order is None:
+            return quasi.default_keys(self.states, self.shape[0])
+        keys = checks.call("order", self.t, self.selection.order, self.t, self.states)
+        return checks.values("order", self.t, keys, self.rows)
+
+    def _carry_over(self, carried: np.ndarray, waiting: np.ndarray) -> None:
+        """The ``waiting`` replicates keep their rows and their weights; the others start level."""
+        carried[~waiting] = 0.0
+        carried -= np.where(waiting, self.log_mean, 0.0)[:, None]
+        own = np.arange(self.rows).reshape(self.shape)
+        if self.killed:  # a killed row follows a living neighbour: the model never sees it again
+            alive = carried > -math.inf
+            first = own[:, :1] + alive.argmax(axis=1, keepdims=True)
+            own = np.maximum.accumulate(np.where(alive, own, first), axis=1)
+        np.copyto(self.ancestors.reshape(self.shape), own, where=waiting[:, None])

@@ -1,0 +1,123 @@
+"""Uniform, exponential and normal draws from loops that vectorise.
+
+The bits are Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011), a keyed function of a counter,
+so that SIMD lanes share no state. A ``stream`` is three uint64: key, stream number, position.
+Logarithm, sine and cosine are Taylor polynomials, because a libm call keeps a loop scalar.
+"""
+
+import math
+
+import numpy as np
+from numpy import float64, uint64
+
+from .compile import inlined, kernel
+
+_LOW, _HALF = uint64(0xFFFFFFFF), uint64(32)
+_MULTIPLIERS = (uint64(0xD2511F53), uint64(0xCD9E8D57))
+_KEY_STEPS = (uint64(0x9E3779B9), uint64(0xBB67AE85))
+
+_ONE_BITS = float64(1.0).view(uint64)
+_SQRT_HALF_BITS = float64(math.sqrt(0.5)).view(uint64)
+_TWO_52_BITS = float64(2.0**52).view(uint64)
+_MANTISSA = uint64(2**52 - 1)
+
+# Highest degree first, in powers of the square of the argument.
+_ATANH = tuple(2 / k for k in range(19, 0, -2))
+_SINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(15, 0, -2))
+_COSINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(16, -1, -2))
+
+_CHUNK = 1024  # pairs at a time, so that the second pass reads from the first-level cache
+
+
+@inlined
+def _horner(coefficients: tuple[float, ...], x: float) -> float:
+    total = coefficients[0]
+    for k in range(1, len(coefficients)):
+        total = total * x + coefficients[k]
+    return total
+
+
+@inlined
+def philox(key: uint64, high: uint64, low: uint64) -> tuple[uint64, uint64]:
+    """The 128 random bits of the counter (high, low), low word first."""
+    c0, c1, c2, c3 = low & _LOW, low >> _HALF, high & _LOW, high >> _HALF
+    k0, k1 = key & _LOW, key >> _HALF
+    for _ in range(10):
+        p0, p1 = _MULTIPLIERS[0] * (c0 & _LOW), _MULTIPLIERS[1] * (c2 & _LOW)
+        c0, c1, c2, c3 = (p1 >> _HALF) ^ c1 ^ k0, p1, (p0 >> _HALF) ^ c3 ^ k1, p0
+        k0, k1 = k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
+    return (c0 & _LOW) | (c1 << _HALF), (c2 & _LOW) | (c3 << _HALF)
+
+
+@inlined
+def _unit(bits: uint64) -> float:
+    """The midpoint of one of 2^52 equal cells of (0, 1): never 0, never 1."""
+    return uint64((bits >> uint64(12)) | _ONE_BITS).view(float64) - (1.0 - 2.0**-53)
+
+
+@inlined
+def _log(x: float) -> float:
+    """log x for a positive normal float, written m 2^e with m between sqrt(1/2) and sqrt(2)."""
+    bits = float64(x).view(uint64) + (_ONE_BITS - _SQRT_HALF_BITS)
+    e = uint64((bits >> uint64(52)) | _TWO_52_BITS).view(float64) - (2.0**52 + 1023)
+    m = uint64((bits & _MANTISSA) + _SQRT_HALF_BITS).view(float64)
+    s = (m - 1.0) / (m + 1.0)
+    return e * math.log(2.0) + s * _horner(_ATANH, s * s)
+
+
+@kernel
+def _fill_pairs(stream: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+    key, number, position = stream[0], stream[1], stream[2]
+    for i in range(first.size):
+        a, b = philox(key, number, position + uint64(i))
+        first[i], second[i] = _unit(a), _unit(b)
+    stream[2] = position + uint64(first.size)
+
+
+@kernel
+def fill_uniform(stream: np.ndarray, out: np.ndarray) -> None:
+    half = out.size // 2
+    if out.size % 2:
+        _fill_pairs(stream, out[-1:], np.empty(1))
+    _fill_pairs(stream, out[:half], out[half : 2 * half])
+
+
+@kernel
+def to_exponential(u: np.ndarray) -> None:
+    """Replace uniforms by standard exponentials."""
+    for i in range(u.size):
+        u[i] = -_log(u[i])
+
+
+@kernel
+def fill_exponential(stream: np.ndarray, out: np.ndarray) -> None:
+    for start in range(0, out.size, 2 * _CHUNK):
+        chunk = out[start : start + 2 * _CHUNK]
+        fill_uniform(stream, chunk)
+        to_exponential(chunk)
+
+
+@kernel
+def box_muller(first: np.ndarray, second: np.ndarray) -> None:
+    """Replace pairs of uniforms by pairs of independent standard normals."""
+    to_exponential(first)
+    for i in range(first.size):
+        radius = math.sqrt(2.0 * first[i])
+        angle = (second[i] - 0.5) * (math.pi / 2)  # a quarter of the angle, then doubled twice
+        sine, cosine = angle * _horner(_SINE, angle * angle), _horner(_COSINE, angle * angle)
+        sine, cosine = 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
+        first[i] = radius * (1.0 - 2.0 * sine * sine)
+        second[i] = radius * (2.0 * sine * cosine)
+
+
+@kernel
+def fill_normal(stream: np.ndarray, out: np.ndarray) -> None:
+    for start in range(0, out.size - 1, 2 * _CHUNK):
+        half = min(_CHUNK, (out.size - start) // 2)
+        first, second = out[start : start + half], out[start + half : start + 2 * half]
+        _fill_pairs(stream, first, second)
+        box_muller(first, second)
+    if out.size % 2:
+        first, second = out[-1:], np.empty(1)
+        _fill_pairs(stream, first, second)
+        box_muller(first, second)
