@@ -33,7 +33,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if not math.isfinite(value) or value != math.floor(value) or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value}.")
-    return math.floor(value)
+    return int(value)  # type: ignore[call-overload]
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._kernels.resampling import gather_and_add
 from . import states
 from .pooling import OneRun
 from .swarm import Swarm
@@ -22,7 +23,8 @@ class Genealogy:
     ) -> None:
         self._swarm, self._paths = swarm, paths
         self.log_products: states.State = np.zeros(swarm.rows) if products else None
-        self.families: states.State = np.arange(swarm.rows) if families else None
+        index = np.int32 if swarm.rows < 2**31 else np.int64
+        self.families: states.State = np.arange(swarm.rows, dtype=index) if families else None
         self.generations: list[states.State] = []
         self.ancestors: list[np.ndarray] = []
 
@@ -35,10 +37,11 @@ class Genealogy:
     def record(self) -> None:
         swarm = self._swarm
         if self.log_products is not None:
-            if swarm.t:
-                self.log_products = states.take(self.log_products, swarm.ancestors)
             if swarm.t < swarm.horizon:
-                self.log_products += swarm.log_potentials
+                inherited, self.log_products = self.log_products, np.empty(swarm.rows)
+                gather_and_add(inherited, swarm.ancestors, swarm.log_potentials, self.log_products)
+            else:
+                self.log_products = states.take(self.log_products, swarm.ancestors)
         if self.families is not None and swarm.t:
             self.families = states.take(self.families, swarm.ancestors)
         if self._paths:

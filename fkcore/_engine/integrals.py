@@ -68,7 +68,7 @@ class Integral:
 
         values, event = self._evaluate(swarm, genealogy)
         flat = values.reshape(swarm.rows, -1)
-        hits = flat[:, 0] != 0 if flat.shape[1] == 1 else flat.any(axis=1)
+        hits: Any = flat[:, 0] != 0 if flat.shape[1] == 1 else flat.any(axis=1)
         log_scale, weights = _final_weights(swarm, genealogy, event if ratio else hits)
         sums = np.einsum("rn,rnk->rk", weights, flat.reshape(*swarm.shape, -1))
         totals = weights.sum(axis=1)
@@ -151,10 +151,10 @@ def _final_weights(
 
     The other rows are dropped first, or a heavy miss could make every hit underflow.
     """
-    logs, tally = swarm.log_potentials, np.zeros((5, swarm.shape[0]))
-    logs[:] = 0.0 if swarm.carried is None else swarm.carried.reshape(-1)
-    if genealogy.log_products is not None:
-        logs -= genealogy.log_products
+    logs, tally = genealogy.log_products, np.zeros((5, swarm.shape[0]))
+    logs = np.zeros(swarm.rows) if logs is None else np.negative(logs, out=logs)
+    if swarm.carried is not None:
+        logs += swarm.carried.reshape(-1)
     drop_unless(relevant, logs)
     weigh(logs, swarm.scaled_weights, tally)
     return swarm.log_normalizer + tally[2] - np.log(swarm.shape[1]), swarm.scaled_weights

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.quasi import fill_lattice, hilbert_keys, normal_quantile, pack_keys
+from .._kernels.quasi import fill_lattice, hilbert_keys, nearly_sort, normal_quantile
 from .._kernels.random import fill_exponential, fill_normal, to_exponential
 from . import states
 from .random import Fill, Generator
@@ -43,14 +43,14 @@ class QuasiGenerator(Generator):
         self._start, self._rows, self._column = start, rows, 0
 
     def _draw(self, fill: Fill, size: Any) -> np.ndarray:
-        shape = np.broadcast_shapes(size)
+        shape = tuple(size) if np.iterable(size) else (size,)
         if shape[:1] != (self._rows,):
             return super()._draw(fill, size)
         first, self._column = self._column, self._column + math.prod(shape[1:])
         replicates, known = self._shifts.shape
         if known < self._column:
             more = self.bit_generator.random_raw((replicates, self._column - known))
-            self._shifts = np.hstack([self._shifts, more])
+            self._shifts = np.concatenate([self._shifts, more], axis=1)
         points = np.empty((self._column - first, self._rows))
         fill_lattice(
             _strides(self._particles, self._column)[first:],
@@ -63,7 +63,8 @@ class QuasiGenerator(Generator):
         if fill is fill_exponential:
             to_exponential(u)
         elif fill is fill_normal:
-            depth = np.minimum(u, 1 - u)
+            depth = 1 - u
+            np.minimum(u, depth, out=depth)
             to_exponential(depth)
             normal_quantile(u, depth)
         self.drew = True
@@ -111,12 +112,9 @@ def _quotient_sum(z: int, particles: int) -> int:
 
 def sorting_permutation(keys: np.ndarray, replicates: int) -> np.ndarray:
     """Flat indices that sort each replicate by its keys."""
-    mask = (1 << (keys.size - 1).bit_length()) - 1
-    packed = np.empty(keys.size, np.uint64)
-    pack_keys(keys, mask, packed)
-    packed.reshape(replicates, -1).sort(axis=1)
-    packed &= np.uint64(mask)
-    return packed.view(np.int64)
+    order = np.empty(keys.size, np.int64)
+    nearly_sort(keys, keys.size // replicates, order)
+    return order
 
 
 def default_keys(state: states.State, replicates: int) -> np.ndarray:

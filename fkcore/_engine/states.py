@@ -11,7 +11,7 @@ from . import checks
 
 State = Any  # np.ndarray | dict[str, State]; users' own annotations decide which
 
-_COMPILED = (checks.FLOAT, np.dtype(np.int64))  # worth a kernel of their own
+_COMPILED = (checks.FLOAT, np.dtype(np.int64), np.dtype(np.int32))  # worth a kernel of their own
 
 
 def apply(operation: Callable[..., Any], state: State, *others: State) -> State:

@@ -3,12 +3,13 @@
 import math
 
 import numpy as np
-from numpy import float64, uint32, uint64
+from numpy import float64, int32, uint32, uint64
 
 from .compile import inlined, kernel
 
 _ONE_BITS = float64(1.0).view(uint64)
-_SIGN = uint64(2**63)
+_HUGE = 1e290  # keys are clipped here, so that -inf is one and ranges do not overflow
+CROWD = 16
 
 # Wichura (1988), algorithm AS 241: numerators and denominators, highest degree first.
 # fmt: off
@@ -83,15 +84,67 @@ def fill_lattice(
 
 
 @kernel
-def pack_keys(keys: np.ndarray, index_mask: int, out: np.ndarray) -> None:
-    """Integers that sort as ``keys`` do, their low bits replaced by the flat index.
+def _spread(keys: np.ndarray, order: np.ndarray, ends: np.ndarray, work: np.ndarray) -> bool:
+    """Counting sort of ``order`` into as many equal bins of its ``keys``; False if these all tie.
 
-    Sorting these is several times as fast as an argsort, and the order need not be exact.
+    ``ends`` receives where each bin ends, and ``work`` is (2, at least as long).
     """
+    size = keys.size
+    low_a = low_b = high_a = high_b = keys[-1]
+    for i in range(size // 2):  # two at a time, as each comparison waits for the last
+        a, b = keys[2 * i], keys[2 * i + 1]
+        low_a, high_a = (a if a < low_a else low_a), (a if a > high_a else high_a)
+        low_b, high_b = (b if b < low_b else low_b), (b if b > high_b else high_b)
+    low, high = max(min(low_a, low_b), -_HUGE), min(max(high_a, high_b), _HUGE)
+    if not high - low > 1 / _HUGE:
+        return False
+    scale, bins, before = (size - 0.5) / (high - low), work[0], work[1]
+    for i in range(size):
+        bins[i], before[i], ends[i] = (
+            int32((min(max(keys[i], low), high) - low) * scale),
+            order[i],
+            0,
+        )
+    for i in range(size):
+        ends[uint64(bins[i])] += 1
+    start = 0
+    for k in range(size):
+        start, ends[k] = start + ends[k], start
+    for i in range(size):
+        k = uint64(bins[i])
+        order[uint64(ends[k])] = before[i]
+        ends[k] += 1
+    return True
+
+
+@kernel
+def nearly_sort(keys: np.ndarray, particles: int, order: np.ndarray) -> None:
+    """Flat indices that sort each population by its keys, each to within CROWD places.
+
+    That is order enough, and costs O(N). A crowded bin, as under a heavy tail, is sorted again.
+    """
+    ends, work = np.empty(particles, np.int64), np.empty((2, particles), np.int64)
+    crowd_keys = np.empty(particles)
+    todo = np.empty((particles // CROWD + 1, 2), np.int64)
     for i in range(keys.size):
-        bits = float64(keys[i]).view(uint64)
-        bits = ~bits if bits >= _SIGN else bits | _SIGN
-        out[i] = (bits & ~uint64(index_mask)) | uint64(i)
+        order[i] = i
+    for base in range(0, keys.size, particles):
+        start, size, waiting = base, particles, 0
+        part = keys[base : base + particles]
+        while True:
+            if _spread(part, order[start : start + size], ends, work):
+                for k in range(size):
+                    first = ends[k - 1] if k else 0
+                    if ends[k] - first > CROWD:
+                        todo[waiting, 0], todo[waiting, 1] = start + first, ends[k] - first
+                        waiting += 1
+            if waiting == 0:
+                break
+            waiting -= 1
+            start, size = todo[waiting, 0], todo[waiting, 1]
+            part = crowd_keys[:size]
+            for i in range(size):
+                part[i] = keys[order[start + i]]
 
 
 @kernel

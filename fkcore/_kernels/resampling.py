@@ -113,12 +113,35 @@ def top_up(
 
 
 @kernel
+def _count_ends(weights: np.ndarray, scale: float, offsets: np.ndarray, out: np.ndarray) -> None:
+    """Add to out[j] the number of particles whose last child comes just before place j."""
+    position, places = 0.0, uint64(out.size)
+    if offsets.size == 1:
+        position = 1.0 - offsets[0]
+        for i in range(weights.size):
+            position += weights[i] * scale
+            if uint64(int64(position)) >= places:
+                return
+            out[uint64(int64(position))] += 1
+    else:
+        for i in range(weights.size):
+            position += weights[i] * scale
+            stratum = min(int64(position), out.size - 1)
+            place = uint64(stratum + (offsets[uint64(stratum)] < position - stratum))
+            if place >= places:
+                return
+            out[place] += 1
+
+
+@kernel
 def stratified(
     weights: np.ndarray, totals: np.ndarray, offsets: np.ndarray, ancestors: np.ndarray
 ) -> None:
-    """One point in each of N equal strata. One column of uniforms instead of N is systematic."""
+    """One point in each of N equal strata. One column of uniforms instead of N is systematic.
+
+    The running sum of `_count_ends` is the ancestor, and no branch depends on the data.
+    """
     populations, particles = weights.shape
-    last_offset = uint64(offsets.shape[1] - 1)
     for r in range(populations):
         if totals[r] == 0.0:
             continue
@@ -126,18 +149,9 @@ def stratified(
         last = particles - 1
         while row[last] == 0.0:
             last -= 1
-        # Count the particles whose children end before each place, then sum the counts:
-        # no branch depends on the data.
-        out[:] = 0
-        position, scale = 0.0, particles / totals[r]
-        for i in range(last):
-            position += row[i] * scale
-            stratum = int64(position)
-            offset = offsets[r, min(uint64(stratum), last_offset)]
-            place = uint64(stratum + (offset < position - stratum))
-            if place >= uint64(particles):
-                break
-            out[place] += 1
+        for j in range(particles):
+            out[j] = 0
+        _count_ends(row[:last], particles / totals[r], offsets[r], out)
         ancestor = r * particles
         for j in range(particles):
             ancestor += out[j]
@@ -149,3 +163,12 @@ def gather(values: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
     """out = values[indices] for flat arrays, with no bounds check."""
     for j in range(indices.size):
         out[j] = values[uint64(indices[j])]
+
+
+@kernel
+def gather_and_add(
+    values: np.ndarray, indices: np.ndarray, more: np.ndarray, out: np.ndarray
+) -> None:
+    """out = values[indices] + more, in one pass."""
+    for j in range(indices.size):
+        out[j] = values[uint64(indices[j])] + more[j]
