@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from numpy import float64, int32, uint32, uint64
+from numpy import float64, int32, int64, uint32, uint64
 
 from .compile import inlined, kernel
 
@@ -69,6 +69,7 @@ def fill_lattice(
 
     ``strides`` (columns,) and ``shifts`` (populations, columns) are fractions of 2^64, and
     ``out`` is (columns, rows). A uniform shift makes each point uniform in the open cube.
+    It is then folded, u to 1 - |2u - 1|, so that the integrand is periodic, as lattices like.
     """
     for column in range(strides.size):
         done = 0
@@ -78,7 +79,8 @@ def fill_lattice(
             stride = strides[column]
             point = shifts[population, column] + stride * uint64(first)
             for j in range(part.size):
-                part[j] = uint64((point >> uint64(12)) | _ONE_BITS).view(float64) - (1 - 2.0**-53)
+                folded = uint64(point << uint64(1)) ^ uint64(int64(point) >> 63)
+                part[j] = uint64((folded >> uint64(12)) | _ONE_BITS).view(float64) - (1 - 2.0**-53)
                 point += stride
             done += part.size
 
