@@ -154,7 +154,7 @@ class FiniteModel:
         if not (sizes.size and np.all((sizes >= 1) & (sizes < np.inf) & (sizes == sizes.round()))):
             raise ValueError(
                 f"FiniteModel.relative_variance: particles must be whole numbers >= 1, got "
-                f"{particles}; for the limit, use asymptotic_variance"
+                f"{particles!r}; for the limit, use asymptotic_variance"
             )
         if measure == "eta":
             raise ValueError(
