@@ -71,6 +71,6 @@ def enumerate_particles(example, particles, f, measure="gamma", alpha=0.0):
         normalizer = np.repeat(normalizer * g.mean(axis=1), len(choices))
         carried = (carried / np.where(g > 0, g, 1))[:, parent].reshape(-1, particles)
         x, previous = np.tile(child, (len(x), 1)), previous.reshape(-1, particles)
-    estimate = normalizer * (f[x] * (carried if measure == "chain" else 1)).mean(axis=1)
+    estimate = normalizer * (f[x] * (carried if measure == "plain" else 1)).mean(axis=1)
     mean = chance @ estimate
     return mean, chance @ estimate**2 - mean**2

@@ -44,7 +44,7 @@ def test_two_state_reference_values():
 @pytest.mark.parametrize(
     ("particles", "states", "horizon"), [(1, 3, 4), (2, 3, 2), (2, 2, 3), (3, 2, 2)]
 )
-@pytest.mark.parametrize("measure", ["gamma", "chain"])
+@pytest.mark.parametrize("measure", ["gamma", "plain"])
 def test_variance_against_every_history(kind, particles, states, horizon, measure):
     example = random_example(kind, particles, states, horizon)
     for f in np.ones(states), np.array([2.0, -0.7, 0.0])[:states]:
@@ -77,7 +77,7 @@ def test_matrix_potential_is_a_vector_potential_on_pairs():
         7,
     )
     f = np.arange(states) - 1.0
-    for measure in "gamma", "chain":
+    for measure in "gamma", "plain":
         expected = pairs.relative_variance([2, 50], np.tile(f, states), measure=measure)
         assert example.model.relative_variance([2, 50], f, measure=measure) == approx(expected)
 
@@ -102,7 +102,7 @@ def test_coefficients_and_the_limit_match_the_variance(kind):
     assert v @ (0.8 ** (7 - s) * 0.2**s) == approx(model.relative_variance(5))
     assert v[1] == approx(model.asymptotic_variance(relative=True))
     f = [1.0, -2.0, 0.5, 3.0]
-    for measure in "gamma", "chain":
+    for measure in "gamma", "plain":
         limit = 1e15 * model.relative_variance(1e15, f, measure=measure)
         mean = model.expectation(f, measure=measure)
         assert model.asymptotic_variance(f, measure=measure) == approx(limit * mean**2)
@@ -147,12 +147,12 @@ def test_chraibi_13_and_16_against_every_path(kind):
     model, (x, chance, products) = example.model, paths(example)
     p, outlook = chance @ h[x[-1]], [given(h[x[-1]], chance, now) for now in x]
     terms = [(chance @ g) * (chance @ (u**2 / g)) for g, u in zip(products, outlook, strict=True)]
-    assert model.asymptotic_variance(h, measure="chain") == approx(sum(terms) - 5 * p**2)
+    assert model.asymptotic_variance(h, measure="plain") == approx(sum(terms) - 5 * p**2)
     roots = [chance @ np.sqrt(given(outlook[k] ** 2, chance, x[k - 1])) for k in range(1, 5)]
     optimum = chance @ outlook[0] ** 2 + np.sum(np.square(roots)) - 5 * p**2
     assert model.optimal_variance(h) == approx(optimum)
     assert model.optimal_variance(h, relative=True) == approx(optimum / p**2)
-    assert model.asymptotic_variance(h, measure="chain") > optimum
+    assert model.asymptotic_variance(h, measure="plain") > optimum
 
 
 def test_optimal_potentials_that_kill_lose_nothing_and_a_floor_costs_little():
@@ -163,7 +163,7 @@ def test_optimal_potentials_that_kill_lose_nothing_and_a_floor_costs_little():
     assert model.optimal_model(h).expectation(np.ones(9)) < 0.9
     floored = [model.optimal_model(h, floor=floor) for floor in (1, 1e-2, 1e-7)]
     assert floored[0].expectation(np.ones(9)) == approx(1)
-    costs = [m.asymptotic_variance(h, measure="chain") / model.optimal_variance(h) for m in floored]
+    costs = [m.asymptotic_variance(h, measure="plain") / model.optimal_variance(h) for m in floored]
     assert costs[0] > costs[1] > costs[2] > 1
     assert costs[2] == approx(1)
 

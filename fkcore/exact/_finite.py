@@ -109,13 +109,13 @@ class FiniteModel:
         law = (self._flow.updated if updated else self._flow.predicted)[t]
         return exp(law + self.log_normalizer(t + updated))
 
-    def expectation(self, h: StateFunction, *, measure: str = "chain") -> float:
+    def expectation(self, h: StateFunction, *, measure: str = "plain") -> float:
         """What `estimate` estimates: E[h(X_n)], or gamma_n(h) or eta_n(h) by `measure`.
 
-        As there, a path that a zero potential kills counts as h = 0 under "chain".
+        As there, a path that a zero potential kills counts as h = 0 under "plain".
         """
         values = self._values(h, measure, "expectation")
-        if measure != "chain":
+        if measure != "plain":
             return float((self.eta() if measure == "eta" else self.gamma()) @ values)
         estimator = Estimator(self._step, self.horizon, values, power=0)
         return estimator.sign * math.exp(estimator.log_mean)
@@ -138,7 +138,7 @@ class FiniteModel:
             N. The result has the same shape.
         f : optional
             The function to estimate; 1 by default, which gives the normalizer.
-        measure : "gamma" or "chain"
+        measure : "gamma" or "plain"
             The estimate of gamma_n(f), or that of E[f(X_n)] with the potentials divided out.
         log : bool
             Return the logarithm, for a variance that would overflow.
@@ -172,7 +172,7 @@ class FiniteModel:
     ) -> float:
         """The limit of N times the variance of one run, over the squared mean if `relative`.
 
-        `measure` is "gamma", "eta" or "chain", as in `expectation`. With "chain" this is (13)
+        `measure` is "gamma", "eta" or "plain", as in `expectation`. With "plain" this is (13)
         of Chraibi, Dutfoy, Galtier and Garnier (2018). It takes O(n S^2) operations.
 
         Examples
@@ -267,7 +267,7 @@ class FiniteModel:
         root, so that no path is killed.
         """
         floor = checks.number("floor", floor, low=0)
-        values = self._values(h, "chain", "optimal_model")
+        values = self._values(h, "plain", "optimal_model")
         potentials = OptimalPotentials(self._step, self.horizon, values, floor)
         constant = self._transitions.constant
         transition = constant.values if constant else lambda t: self._transitions(t).values
@@ -275,7 +275,7 @@ class FiniteModel:
 
     def optimal_variance(self, h: StateFunction, *, relative: bool = False) -> float:
         """The least asymptotic variance of E[h(X_n)] that any potentials give: Chraibi's (16)."""
-        return self.optimal_model(h).asymptotic_variance(h, measure="chain", relative=relative)
+        return self.optimal_model(h).asymptotic_variance(h, measure="plain", relative=relative)
 
     @property
     def _is_constant(self) -> bool:
@@ -298,10 +298,10 @@ class FiniteModel:
     def _estimator(self, f: StateFunction | None, measure: str, caller: str) -> Estimator:
         values = self._values(f, measure, caller)
         self._require_survivors(self.horizon, caller)
-        return Estimator(self._scaled_step, self.horizon, values, power=int(measure != "chain"))
+        return Estimator(self._scaled_step, self.horizon, values, power=int(measure != "plain"))
 
     def _values(self, f: StateFunction | None, measure: str, caller: str) -> np.ndarray:
-        checks.choice("measure", measure, ("chain", "gamma", "eta"))
+        checks.choice("measure", measure, ("plain", "gamma", "eta"))
         if f is None:
             return np.ones(self._states)
         values = inputs.real_array(f(np.arange(self._states)) if callable(f) else f, "the function")
