@@ -26,7 +26,7 @@ def test_exponential_h_has_the_closed_forms_of_chraibi():
     n, a, b = 10, 40, 0.5
     walk = GaussianWalk(lambda x: np.exp(b * (x - a)), n)
     p = np.exp(n * b**2 / 2 - a * b)
-    assert walk.expectation / p == pytest.approx(1)
+    assert walk.expectation() / p == pytest.approx(1)
     assert walk.optimal_variance() / p**2 == pytest.approx(n * np.expm1(b**2))
     assert walk.variance(increments(b)) / p**2 == pytest.approx(n * np.expm1(b**2))
     assert walk.variance() / p**2 == pytest.approx(np.expm1(n * b**2))
@@ -54,7 +54,7 @@ def test_a_jump_off_the_grid_matches_one_dimensional_integrals(low, high):
     p = mass(0, n)
     exact = sum(np.exp(alpha**2 * (k - 1)) * second_moment(k) - p**2 for k in range(1, n + 1))
     walk = GaussianWalk(lambda x: (low <= x) & (x < high), n)
-    assert walk.expectation / p == pytest.approx(1)
+    assert walk.expectation() / p == pytest.approx(1)
     assert walk.variance(increments(alpha)) / exact == pytest.approx(1)
 
 
@@ -78,14 +78,14 @@ def test_a_potential_without_a_mean_has_infinite_variance(walk):
 
 def test_the_optimal_potentials_hold_far_in_the_tail():
     walk = GaussianWalk(lambda x: x >= 20 * 5**0.5, 5)
-    assert walk.expectation / stats.norm.sf(20) == pytest.approx(1)
+    assert walk.expectation() / stats.norm.sf(20) == pytest.approx(1)
     ratio = walk.variance(walk.optimal_log_potential) / walk.optimal_variance()
     assert ratio == pytest.approx(1, abs=1e-5)
 
 
 def test_h_may_change_sign():
     walk = GaussianWalk(lambda x: x - 1, 4)
-    assert walk.expectation == pytest.approx(-1)
+    assert walk.expectation() == pytest.approx(-1)
     assert walk.variance() == pytest.approx(4)
     assert walk.variance(increments(0)) == pytest.approx(1 + 2 + 3 + 4)
 
@@ -108,8 +108,8 @@ def test_the_engine_has_the_predicted_mean_and_variance():
     walk = GaussianWalk(lambda x: x >= 4, 4)
     model = fk.FeynmanKac(walk.chain, walk.optimal_log_potential, walk.horizon)
     p = fk.estimate(model, lambda x: x >= 4, particles=500, replicates=6000, rng=1)
-    assert abs(p.value - walk.expectation) < 4.5 * p.std_error
-    squares = 500 * (p.samples - walk.expectation) ** 2
+    assert abs(p.value - walk.expectation()) < 4.5 * p.std_error
+    squares = 500 * (p.samples - walk.expectation()) ** 2
     assert abs(squares.mean() - walk.optimal_variance()) < 4.5 * stats.sem(squares)
 
 
@@ -117,13 +117,13 @@ def test_the_engine_has_the_predicted_mean_and_variance():
     ("call", "error", "message"),
     [
         (lambda w: GaussianWalk(15, 10), TypeError, "h must be a function"),
-        (lambda w: GaussianWalk(np.sin, 2.5), TypeError, "integer"),
-        (lambda w: GaussianWalk(np.sin, 10**6), ValueError, "1 to 1000"),
+        (lambda w: GaussianWalk(np.sin, 2.5), ValueError, "whole number"),
+        (lambda w: GaussianWalk(np.sin, 10**6), ValueError, "1 and 1000"),
         (lambda w: GaussianWalk(np.sin, 3, spacing=0), ValueError, "spacing"),
         (lambda w: GaussianWalk(lambda x: x > 1000, 3), ValueError, "zero or below"),
         (lambda w: GaussianWalk(lambda x: 1.0, 3), ValueError, "one number a state"),
         (lambda w: GaussianWalk(lambda x: np.exp(x**2), 3), ValueError, "not finite"),
-        (lambda w: w.variance(1.1), TypeError, "pass a function"),
+        (lambda w: w.variance(1.1), TypeError, "must be a function"),
         (lambda w: w.variance(lambda t, p, x: x * np.nan), ValueError, "nan at step 0"),
         (lambda w: w.variance(lambda t, p, x: x[:1]), ValueError, "shape .* at step 1"),
         (lambda w: w.optimal_log_potential(10, 0.0, 0.0), ValueError, "horizon=10"),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Callable
 from functools import cached_property
 
@@ -11,6 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
+from .._engine import checks
 from .._engine.model import Chain
 from ._quadrature import adaptive_rule, log_sum
 
@@ -50,14 +50,12 @@ class GaussianWalk:
     chain : Chain
         The walk, to simulate.
     horizon : int
-    expectation : float
-        p.
 
     Examples
     --------
     >>> import fkcore as fk
     >>> walk = fk.exact.GaussianWalk(lambda x: x >= 15, horizon=10)
-    >>> print(f"{walk.expectation:.3e} {walk.optimal_variance():.3e}")
+    >>> print(f"{walk.expectation():.3e} {walk.optimal_variance():.3e}")
     1.051e-06 1.276e-10
     >>> print(f"{walk.variance(lambda t, previous, x: 1.4 * (x - previous)):.3e}")
     1.654e-10
@@ -67,15 +65,10 @@ class GaussianWalk:
     def __init__(
         self, h: Callable[[np.ndarray], ArrayLike], horizon: int, *, spacing: float = 0.25
     ) -> None:
-        if not callable(h):
-            raise TypeError("GaussianWalk: h must be a function, such as lambda x: x >= 15.")
-        if not isinstance(horizon, int | np.integer):
-            raise TypeError(f"GaussianWalk: horizon must be an integer, not {horizon!r}.")
-        if not 1 <= horizon <= _MAX_HORIZON:
-            raise ValueError(f"GaussianWalk: horizon must be 1 to {_MAX_HORIZON}, not {horizon}.")
-        if not 0.01 <= spacing <= 0.5:
-            raise ValueError(f"GaussianWalk: spacing must be 0.01 to 0.5, not {spacing}.")
-        self.horizon = operator.index(horizon)
+        checks.function("h", h, "x")
+        self.horizon = horizon = checks.count("horizon", horizon)
+        checks.number("horizon", horizon, 1, _MAX_HORIZON)
+        spacing = checks.number("spacing", spacing, 0.01, 0.5)
         self.chain = Chain(_start, _step)
         rule = adaptive_rule(lambda x: _evaluate(h, x), _WIDER_REACH[0] * math.sqrt(horizon))
         nodes, weights, values = rule
@@ -91,14 +84,18 @@ class GaussianWalk:
                 f"GaussianWalk: h has weight beyond {_REACH[0]} standard deviations of X_n, "
                 "where the grid ends. Use an h that grows more slowly."
             )
-        self.expectation = float(
+        self._mean = float(
             np.sum(np.sign(values) * np.exp(log_mass)) / math.sqrt(2 * math.pi * horizon)
         )
         self._grid = _Grid(rule, self.horizon, spacing, _REACH)
         self._scouts = [_Grid(rule, self.horizon, 1.0, r) for r in (_REACH, _WIDER_REACH)]
 
     def __repr__(self) -> str:
-        return f"GaussianWalk(horizon={self.horizon}, expectation={self.expectation:.5g})"
+        return f"GaussianWalk(horizon={self.horizon}, expectation={self._mean:.5g})"
+
+    def expectation(self) -> float:
+        """Return p = E[h(X_n)]."""
+        return self._mean
 
     def variance(self, log_potential: LogPotential | None = None) -> float:
         """Return the limit of N times the variance under these potentials: formula (13).
@@ -116,8 +113,8 @@ class GaussianWalk:
             ``inf`` when the integrals diverge, which is taken to mean that they still grow when
             the states may go from 30 to 40 standard deviations, and a step from 20 to 30.
         """
-        if log_potential is not None and not callable(log_potential):
-            raise TypeError("GaussianWalk.variance: pass a function log_potential(t, previous, x).")
+        if log_potential is not None:
+            checks.function("log_potential", log_potential, "t, previous, x")
         near, far = (grid.moments(log_potential)[0] for grid in self._scouts)
         if far > near + 1e-3:
             return math.inf
@@ -138,7 +135,7 @@ class GaussianWalk:
             for t in range(1, self.horizon)
         ]
         total = np.exp(2 * np.array(log_means)).sum()
-        return max(float(total - self.horizon * self.expectation**2), 0.0)
+        return max(float(total - self.horizon * self._mean**2), 0.0)
 
     def optimal_log_potential(self, t: int, previous: np.ndarray, x: np.ndarray) -> np.ndarray:
         r"""Return log G*_t of Theorem 3, shape (m,), from a table: a model's `log_potential`.
