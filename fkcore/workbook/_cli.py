@@ -1,4 +1,4 @@
-"""The ``fkcore`` command."""
+"""The ``fkcore`` command. Each branch imports only what it needs, to start quickly."""
 
 import argparse
 import io
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
-from . import _notebooks
+from . import _options
 from ._files import UsageError
 
 
@@ -18,77 +18,64 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a console need not be UTF-8
-    options = _parser().parse_args(_shield_values(sys.argv[1:] if arguments is None else arguments))
+    options = _options.parse(sys.argv[1:] if arguments is None else arguments, __version__)
+    # jsonschema, under nbformat, would spend a second on this optional grammar of addresses.
+    sys.modules.setdefault("rfc3987_syntax", None)  # type: ignore[arg-type]
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        return _reproduce(options)
+        return _dispatch(options)
+    except BrokenPipeError:  # as in "--list | head"
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except (UsageError, OSError) as error:
         print(f"fkcore: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("\nInterrupted. Unfinished notebooks changed nothing.", file=sys.stderr)
+        print("\nInterrupted. What had not finished has changed nothing.", file=sys.stderr)
         return 130
     finally:
         signal.signal(signal.SIGTERM, previous)
 
 
-def _shield_values(arguments: Sequence[str]) -> list[str]:
-    """Keep argparse from taking the value in ``-p k -1e-3`` for an option."""
-    words = list(arguments)
-    for i in range(2, len(words)):
-        if words[i - 2] in ("-p", "--parameter") and words[i].startswith("-"):
-            words[i] = words[i] if words[i].startswith("--") else " " + words[i]
-    return words
+def _dispatch(options: argparse.Namespace) -> int:
+    from . import _copies, _notebooks, _tools
 
+    if options.command == "init":
+        return _copies.copy_out(_notebooks.choose(_notebooks.shipped(), []), options.folder)
+    home = (options.workbook or Path.cwd()).resolve()
+    if home.name == "notebooks" and _notebooks.is_workbook(home.parent):
+        home = home.parent
+    workbook = home if options.workbook or _notebooks.is_workbook(home) else _notebooks.shipped()
+    paths = _notebooks.choose(workbook, options.notebooks)
+    jobs = options.jobs or min(_cores(), 4)
+    if workbook != home and (options.lab or options.refresh):
+        raise UsageError("this would edit the installed notebooks; first copy them: fkcore init .")
+    if options.list:
+        print("\n\n".join(_notebooks.load(path).describe() for path in paths))
+        return 0
+    if options.handout:
+        return _copies.copy_out(paths, options.handout, solutions=False)
+    if options.test:
+        return _tools.test(workbook, paths, not options.notebooks, jobs, options.passed_on)
+    if options.lab:
+        return _tools.lab(workbook, paths[0], options.passed_on)
+    if options.book:
+        from ._book import build
 
-def _positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"needs a whole number above 0, got {text!r}")
-    return int(text)
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="fkcore", description="Run the fkcore workbook.")
-    parser.add_argument("--version", action="version", version=f"fkcore {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    run = commands.add_parser("reproduce", help="run the notebooks and check their claims")
-    add = run.add_argument
-    add("notebooks", nargs="*", metavar="NOTEBOOK", help="numbers or names; by default, all")
-    add(
-        "-p",
-        "--parameter",
-        nargs=2,
-        action="append",
-        default=[],
-        metavar=("NAME", "VALUE"),
-        help="change a parameter in each chosen notebook that has it; results go to runs/",
-    )
-    add("--quick", action="store_true", help="small sizes; results go to runs/quick")
-    add("--out", type=Path, metavar="DIR", help="write here instead of figures/ or runs/")
-    add("--refresh", action="store_true", help="also store the outputs in the notebooks themselves")
-    add(
-        "--jobs",
-        type=_positive,
-        metavar="N",
-        help="notebooks at a time (default: a core each, to 4)",
-    )
-    add("--timeout", type=_positive, default=3600, metavar="S", help="seconds allowed to a cell")
-    add("--workbook", type=Path, metavar="DIR", help="the folder that holds notebooks/")
-    return parser
-
-
-def _reproduce(options: argparse.Namespace) -> int:
+        return build(workbook, home / "figures", (options.out or home / "book").resolve())
     from ._reproduce import reproduce
 
-    home = (options.workbook or Path.cwd()).resolve()
-    workbook = home if options.workbook or _notebooks.is_workbook(home) else _notebooks.shipped()
     return reproduce(
-        _notebooks.choose(workbook, options.notebooks),
+        paths,
         home,
         out=options.out,
-        requested=[(name, text.strip()) for name, text in options.parameter],
+        requested=options.parameter,
         quick=options.quick,
         refresh=options.refresh,
-        jobs=options.jobs or min(os.cpu_count() or 1, 4),
-        timeout=options.timeout,
+        jobs=jobs,
+        timeout=options.timeout or 3600,
     )
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -4,10 +4,8 @@ import contextlib
 import copy
 import json
 import logging
-import os
 import re
 import subprocess
-import sys
 import threading
 import time
 from dataclasses import dataclass, field
@@ -25,12 +23,9 @@ from . import _notebooks
 from ._claims import Claim
 from ._files import INDEX, RUN_VARIABLE, read_json
 from ._notebooks import Notebook
+from ._tools import KERNEL_COMMAND, batch_environment
 
 _KERNEL = "fkcore"
-# Sums in BLAS change with its thread count, and the notebooks already share out the cores.
-ONE_THREAD = dict.fromkeys(
-    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
-)
 
 
 class _Literals(PythonTranslator):
@@ -80,8 +75,7 @@ class Kernels:
     def manager(self, folder: Path, environment: dict[str, str]) -> type[AsyncKernelManager]:
         """A manager that starts this very interpreter, whatever kernels the user has installed."""
         kernels = self
-        command = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
-        spec = KernelSpec(argv=command, language="python", display_name=_KERNEL)
+        spec = KernelSpec(argv=KERNEL_COMMAND, language="python", display_name=_KERNEL)
 
         class Manager(AsyncKernelManager):
             @property
@@ -105,11 +99,9 @@ def execute(
     start = time.perf_counter()
     outcome = Outcome(notebook, changed, staging / notebook.name)
     outcome.folder.mkdir()
-    environment = os.environ | ONE_THREAD
+    environment = batch_environment(staging / f"{notebook.name}.ipython")
     environment[RUN_VARIABLE] = json.dumps({"notebook": notebook.name, "changed": list(changed)})
-    environment["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
-    environment["IPYTHONDIR"] = str(staging / f"{notebook.name}.ipython")  # no start-up scripts
-    started: dict[str, Any] = {}  # papermill hands back nothing when a kernel dies
+    started: dict[int, Any] = {}  # papermill hands back nothing when a kernel dies
 
     def note_start(cell: Any, cell_index: int) -> None:
         if not _notebooks.tagged(cell, "injected-parameters"):
@@ -163,7 +155,7 @@ def _blank(content: Any) -> Any:
     return blank
 
 
-def _collect(outcome: Outcome, started: dict[Any, Any], cause: str | None) -> None:
+def _collect(outcome: Outcome, started: dict[int, Any], cause: str | None) -> None:
     """Copy the outputs, numbered as if nothing had been injected, and find what failed."""
     cells = outcome.executed.cells
     code = [i for i, cell in enumerate(cells) if cell.cell_type == "code" and cell.source.strip()]

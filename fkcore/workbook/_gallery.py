@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import shutil
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,15 @@ from urllib.parse import quote
 from . import _claims
 from ._claims import Claim
 from ._files import INDEX, UsageError, json_text, read_json, write_bytes, write_text
-from ._text import escape
+from ._text import escape, markdown_table
 
 _MARK = "<!-- Written by `fkcore reproduce`; edits are overwritten. -->"
 _REQUIRED = {"notebook", "name", "paper", "reference", "value", "std_error", "passed"}
+LEGEND = (
+    "A claim passes when the reference lies within our 99.999% confidence interval (± gives one "
+    "standard error) or within the stated tolerance. The last column compares the value that the "
+    "paper prints with the reference."
+)
 _TEXTS = ("notebook", "name", "reference_text", "value_text", "paper_text", "why")
 
 
@@ -72,6 +78,9 @@ def read_index(folder: Path) -> dict[str, Any]:
         index = read_json(folder / INDEX)
         if not isinstance(index, dict):
             raise ValueError("it is not a JSON object")
+        for entry in [*index.get("figures", []), *index.get("tables", [])]:
+            if not isinstance(entry, dict) or not entry.keys() >= {"name", "caption"}:
+                raise ValueError("a figure or a table lacks its name or caption")
     except ValueError as error:
         raise UsageError(f"cannot read {folder / INDEX}: {error}. Move it away.") from None
     return index
@@ -96,7 +105,7 @@ def publish(out: Path, staged: Path, index: dict[str, Any], claims: list[Claim])
     write_text(out / name / INDEX, json_text({**index, "files": files}))
     entries = sorted(kept + [dataclasses.asdict(c) for c in claims], key=lambda e: e["notebook"])
     write_text(out / "claims.json", json_text({"version": 1, "claims": entries}))
-    write_text(out / "README.md", f"{_MARK}\n\n{page(out)}")
+    write_text(out / "README.md", f"{_MARK}\n\n{_readme(out)}")
 
 
 def set_aside(out: Path, staged: Path) -> Path:
@@ -113,39 +122,57 @@ def clear_failure(out: Path, name: str) -> None:
             (out / "failed").rmdir()
 
 
-def page(out: Path, *, with_claims: bool = True) -> str:
-    """The gallery in Markdown, with links relative to `out`."""
+def _readme(out: Path) -> str:
+    """The gallery with the tables and the claims, and links relative to `out`."""
     claims = claims_by_notebook(out)
-    everything = [claim for group in claims.values() for claim in group]
-    parts = ["# Figures and claims" if with_claims else "# Gallery"]
-    if with_claims:
-        parts.append(
-            f"{_claims.summary(everything)} {LEGEND} The data: [claims.json](claims.json)."
+    indexes = {name: read_index(out / name) for name in sorted({*_notebooks_in(out), *claims})}
+    total = _claims.summary([claim for group in claims.values() for claim in group])
+    parts = ["# Figures and claims", f"{total} {LEGEND} The data: [claims.json](claims.json)."]
+    contents = []
+    for name, index in indexes.items():
+        group = claims.get(name, [])
+        passed = sum(claim.passed for claim in group)
+        differing = sum(claim.paper_verdict == "differs" for claim in group)
+        title = index.get("title", name)
+        anchor = re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
+        contents.append(
+            f"| [{escape(title)}](#{anchor}) | {len(index.get('figures', []))} "
+            f"| {passed} of {len(group)} | {differing} |\n"
         )
-    for name in sorted({*_notebooks_in(out), *claims}):
-        index = read_index(out / name)
-        link = quote(index.get("notebook", f"../notebooks/{name}.ipynb"))
-        parts.append(f"## {escape(index.get('title', name))}")
-        source = f"{escape(index['source'])}. " if index.get("source") else ""
-        parts.append(f"{source}Made by [{escape(name)}]({link}).")
-        if index.get("changed"):
-            values = ", ".join(f"{key} = {value}" for key, value in index["changed"].items())
-            parts.append(f"**Changed parameters:** {escape(values)}.")
-        for figure in index.get("figures", []):
-            file = quote(f"{name}/{figure['name']}")
-            parts.append(f"[![{escape(figure['name'])}]({file}.png)]({link})")
-            parts.append(f"{escape(figure['caption'])} ([PDF]({file}.pdf))")
-        tables = [(table, quote(f"{name}/{table['name']}")) for table in index.get("tables", [])]
-        if tables and with_claims:
-            line = "- {} ([table]({file}.md), [CSV]({file}.csv))"
-            parts.append("\n".join(line.format(escape(t["caption"]), file=f) for t, f in tables))
-        if name in claims and with_claims:
-            parts.append(_claims.as_markdown(claims[name]).rstrip())
+    header = ["Notebook", "Figures", "Claims that pass", "Printed values that differ"]
+    parts.append((markdown_table(header, []) + "".join(contents)).rstrip())
+    for name, index in indexes.items():
+        parts += _section(name, index, index.get("notebook", f"../notebooks/{name}.ipynb"))
+        tables = []
+        for table in index.get("tables", []):
+            file = quote(f"{name}/{table['name']}")
+            tables.append(f"- {escape(table['caption'])} ([table]({file}.md), [CSV]({file}.csv))")
+        parts += ["\n".join(tables)] if tables else []
+        parts += [_claims.as_markdown(claims[name]).rstrip()] if name in claims else []
     return "\n\n".join(parts) + "\n"
 
 
-LEGEND = (
-    "A claim passes when the reference lies within our 99.999% confidence interval (± gives one "
-    "standard error) or within the stated tolerance. The last column compares the value that the "
-    "paper prints with the reference."
-)
+def pictures_page(out: Path) -> str:
+    """The gallery alone, for the book."""
+    parts = [
+        "# Gallery",
+        "The figures, by notebook. See also [claims and errata](../claims.md).",
+    ]
+    for name in _notebooks_in(out):
+        parts += _section(name, read_index(out / name), f"../notebooks/{name}.ipynb")
+    return "\n\n".join(parts) + "\n"
+
+
+def _section(name: str, index: dict[str, Any], notebook: str) -> list[str]:
+    """One notebook's heading and figures, each linked to `notebook`."""
+    link = quote(notebook)
+    source = f"{escape(index['source'].rstrip('.'))}. " if index.get("source") else ""
+    parts = [f"## {escape(index.get('title', name))}", f"{source}Made by [{escape(name)}]({link})."]
+    if index.get("changed"):
+        values = ", ".join(f"{key} = {value}" for key, value in index["changed"].items())
+        parts.append(f"**Changed parameters:** {escape(values)}.")
+    for figure in index.get("figures", []):
+        file = quote(f"{name}/{figure['name']}")
+        parts.append(f"[![{escape(figure['name'])}]({file}.png)]({link})")
+        parts.append(f"{escape(figure['caption'])} ([PDF]({file}.pdf))")
+    return parts

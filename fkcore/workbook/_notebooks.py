@@ -4,6 +4,7 @@ import ast
 import difflib
 import json
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,6 +34,15 @@ class Notebook:
     def name(self) -> str:
         """The file's name without its suffix."""
         return self.path.stem
+
+    def describe(self) -> str:
+        """Its entry under --list."""
+        lines = [f"{self.name}: {self.title.removeprefix(self.name[:2] + '. ')}"]
+        lines += [f"  {self.source}"] if self.source else []
+        for name, default in self.defaults.items():
+            quick = f" (quick: {self.quick[name]!r})" if name in self.quick else ""
+            lines.append(f"    {f'{name} = {default!r}':30} {self.comments[name]}{quick}".rstrip())
+        return "\n".join(lines)
 
 
 def shipped() -> Path:
@@ -79,9 +89,11 @@ def read(path: Path) -> Any:
         raw = read_json(path)
         if not isinstance(raw, dict) or raw.get("nbformat") != 4:
             raise ValueError("it is not in notebook format 4")
-        nbformat.validate(raw)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of missing cell ids, which it supplies
+            nbformat.validate(raw)
         return nbformat.reads(json.dumps(raw), as_version=4)
-    except (ValueError, nbformat.ValidationError) as error:
+    except (ValueError, KeyError, TypeError, nbformat.ValidationError) as error:
         raise UsageError(f"cannot read {path}: {str(error).splitlines()[0]}") from None
 
 
@@ -110,16 +122,13 @@ def load(path: Path) -> Notebook:
     for name, value in quick.items():
         if name not in defaults:
             raise UsageError(f"{path.name} has a quick value for {name!r}, which is no parameter")
-        quick[name] = convert(repr(value), defaults[name], name) if _typed(value) else value
+        text = value if isinstance(value, str) else repr(value)
+        quick[name] = convert(text, defaults[name], f"the quick {name} of {path.name}")
     prose = (cell.source for cell in content.cells if cell.cell_type == "markdown")
     headings = (line[2:] for text in prose for line in text.splitlines() if line.startswith("# "))
     title = next(headings, path.stem).strip()
     source, seconds = str(about.get("source", "")), float(about.get("seconds", 0))
     return Notebook(path, content, title, source, defaults, comments, quick, seconds)
-
-
-def _typed(value: Any) -> bool:
-    return value is not None and not isinstance(value, str)
 
 
 def _parameters(source: str, file_name: str) -> tuple[dict[str, Any], dict[str, str]]:
@@ -171,9 +180,9 @@ def _like(value: Any, default: Any) -> Any:
         return type(default)(_like(item, example) for item in items)
     if default is None or (type(value) is type(default) and not isinstance(value, float)):
         return value
-    if type(value) in (int, float) and math.isfinite(value):
-        if type(default) is float or (type(default) is int and value == int(value)):
-            return type(default)(value)
+    finite = type(value) in (int, float) and math.isfinite(value)
+    if finite and (type(default) is float or (type(default) is int and value == int(value))):
+        return type(default)(value)
     raise TypeError
 
 

@@ -186,7 +186,7 @@ class Report:
 
     @contextlib.contextmanager
     def expect_warnings(self, *, show: bool = True) -> Iterator[None]:
-        """Print the block's warnings as plain text, each once and without its path; or hide them."""
+        """Print the block's warnings as plain text, once each and without paths; or hide them."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             yield

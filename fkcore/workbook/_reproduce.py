@@ -6,7 +6,7 @@ import re
 import signal
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
@@ -52,7 +52,9 @@ def reproduce(
     # Beside its notebooks, the gallery links to them; anywhere else, to an executed copy.
     beside = out == (paths[0].parents[1] / "figures").resolve()
 
-    print(f"Running {_count(len(notebooks), 'notebook')} into {out}", flush=True)
+    print(
+        f"Running {_count(len(notebooks), 'notebook')} of {paths[0].parent} into {out}", flush=True
+    )
     claims = passed = 0
     with contextlib.closing(_outcomes(notebooks, changes, jobs, timeout)) as outcomes:
         for outcome in outcomes:
@@ -78,7 +80,7 @@ def _run_folder(requested: Sequence[tuple[str, str]], quick: bool) -> str:
 
 def _outcomes(
     notebooks: list[Notebook], changes: dict[str, dict[str, Any]], jobs: int, timeout: int
-) -> Any:
+) -> Generator[Outcome, None, None]:
     """Yield each notebook's outcome as it ends, while its staged files exist."""
     kernels = Kernels()
     with tempfile.TemporaryDirectory(prefix="fkcore-", ignore_cleanup_errors=True) as staging:
@@ -139,7 +141,7 @@ def _deliver(outcome: Outcome, out: Path, beside: bool) -> Path:
     """Move the results into `out`. A failure never replaces results that passed."""
     name = outcome.notebook.name
     earlier = [entry["passed"] for entry in _gallery.read_claims(out) if entry["notebook"] == name]
-    protected = beside or ((out / name).exists() and all(earlier))
+    protected = (out / name).exists() and all(earlier)
     aside = not outcome.finished or (bool(outcome.problems) and protected)
     link = f"../notebooks/{name}.ipynb"
     if aside or not beside:

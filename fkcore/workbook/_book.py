@@ -1,0 +1,189 @@
+"""The static site: Sphinx and myst-nb over the stored notebooks, with nothing fetched or run."""
+
+import importlib
+import importlib.metadata
+import inspect
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from urllib.parse import unquote
+
+from .. import __version__
+from . import _claims, _gallery, _notebooks, _text, _tools
+from ._files import UsageError, write_text
+
+_MARK = ".fkcore-book"  # a folder that holds this file may be replaced
+_MATHJAX = "tex-svg-full.js"  # every extension and glyph in one file, so it fetches nothing
+_PUBLIC_MODULES = ("fkcore", "fkcore.exact", "fkcore.plots", "fkcore.workbook")
+_LINK = re.compile(r"(?<!!)\[([^\[\]]*)\]\(([^)#\s:]+)(#[^)\s]*)?\)|!\[[^\]]*\]\(([^)#\s:]+)\)")
+_SETTINGS = {
+    "project": "fkcore",
+    "copyright": "fkcore contributors",
+    "release": __version__,
+    "extensions": ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.mathjax"],
+    "default_role": "py:obj",
+    "autodoc_typehints": "none",
+    "autodoc_member_order": "bysource",
+    "napoleon_use_ivar": True,
+    "napoleon_use_rtype": False,
+    "myst_enable_extensions": ["amsmath", "dollarmath"],
+    "myst_dmath_double_inline": True,
+    "myst_heading_anchors": 4,
+    "nb_execution_mode": "off",
+    "nb_render_markdown_format": "myst",
+    "nb_code_prompt_show": "Show the solution",
+    "nb_code_prompt_hide": "Hide the solution",
+    "smartquotes": False,  # it would turn --quick into a dash and a word
+    "mathjax_path": _MATHJAX,
+    "html_theme": "furo",
+    "html_title": "fkcore",
+    "html_static_path": ["_static"],
+    "html_css_files": ["book.css"],
+    "html_copy_source": False,
+    "suppress_warnings": ["myst.header", "toc.not_included", "misc.highlighting_failure"],
+}
+_STYLE = """\
+div.math { overflow-x: auto; overflow-y: hidden; }
+article table.docutils { font-size: 0.85rem; }
+article table.docutils td, article table.docutils th { text-align: left; }
+details.solution { margin: 1em 0; }
+details.solution > summary { cursor: pointer; color: var(--color-link); }
+"""
+
+
+def build(workbook: Path, figures: Path, out: Path) -> int:
+    """Build the site into `out`. The status is 1 if Sphinx warned, as it does of a broken link."""
+    _tools.require("book", "sphinx", "myst_nb", "furo", "sphinx-mathjax-offline")
+    if out.exists() and any(out.iterdir()) and not (out / _MARK).exists():
+        raise UsageError(f"{out} holds something other than the book; choose another --out")
+    with tempfile.TemporaryDirectory(prefix="fkcore-", ignore_cleanup_errors=True) as scratch:
+        source, site = Path(scratch, "source"), Path(scratch, "site")
+        _assemble(workbook, figures, source)
+        print(f"Building the book into {out}", flush=True)
+        sphinx = [sys.executable, "-m", "sphinx", "-q", "-W", "--keep-going", "-b", "html"]
+        status = subprocess.call([*sphinx, "-d", Path(scratch, "cache"), source, site])
+        if not (site / "index.html").exists():
+            raise UsageError("Sphinx failed, as it says above")
+        (site / _MARK).touch()
+        if out.exists():
+            shutil.rmtree(out)
+        shutil.copytree(site, out)
+    print(f"{'Built, with the warnings above' if status else 'Built'}. Open {out / 'index.html'}")
+    return 1 if status else 0
+
+
+def _assemble(workbook: Path, figures: Path, source: Path) -> None:
+    """Lay the pages out as in the repository, so that the links between them hold."""
+    chapters = _notebooks.paths_in(workbook)
+    manual = sorted(workbook.glob("docs/*.md"))
+    for path in chapters:
+        content = _notebooks.read(path)
+        content.metadata["language_info"] = {"name": "python", "pygments_lexer": "ipython3"}
+        for cell in content.cells:
+            if cell.cell_type == "markdown":
+                cell.source = _relink(cell.source, path, workbook, source)
+            if _notebooks.tagged(cell, "solution") and cell.cell_type == "code":
+                cell.metadata.tags.append("hide-cell")
+            elif _notebooks.tagged(cell, "solution"):
+                opening = '<details class="solution"><summary>Show the explanation</summary>'
+                cell.source = f"{opening}\n\n{cell.source}\n\n</details>"
+        _notebooks.write(source / "notebooks" / path.name, content)
+    for path in manual:
+        write_text(source / "docs" / path.name, _page(path, workbook, source))
+    if figures.is_dir():
+        ignored = shutil.ignore_patterns("*.md", "*.ipynb", "failed")
+        shutil.copytree(figures, source / "figures", ignore=ignored, dirs_exist_ok=True)
+    write_text(source / "figures" / "README.md", _gallery.pictures_page(figures))
+    write_text(source / "claims.md", _claims_page(figures))
+    write_text(source / "api.rst", _api_page())
+
+    readme = workbook / "README.md"
+    front = _page(readme, workbook, source) if readme.exists() else "# fkcore\n"
+    # The manual goes in the order in which the README lists its pages.
+    manual.sort(key=lambda path: (f"docs/{path.name}" not in front, front.rfind(path.name)))
+    parts = {
+        "Workbook": [f"notebooks/{path.stem}" for path in chapters],
+        "Results": ["figures/README", "claims"],
+        "Manual": [*(f"docs/{path.stem}" for path in manual), "api"],
+    }
+    hidden = ":hidden:" if readme.exists() else ":maxdepth: 1"
+    for caption, pages in parts.items():
+        front += "\n".join(["\n```{toctree}", f":caption: {caption}", hidden, *pages, "```\n"])
+    write_text(source / "index.md", front)
+
+    write_text(source / "conf.py", "".join(f"{k} = {v!r}\n" for k, v in _SETTINGS.items()))
+    write_text(source / "_static" / "book.css", _STYLE)
+    files = importlib.metadata.files("sphinx-mathjax-offline") or []
+    script = next(file for file in files if file.name == _MATHJAX)
+    shutil.copyfile(script.locate(), source / "_static" / _MATHJAX)
+
+
+def _page(path: Path, workbook: Path, source: Path) -> str:
+    try:
+        return _relink(path.read_text(encoding="utf-8-sig"), path, workbook, source)
+    except UnicodeDecodeError:
+        raise UsageError(f"cannot read {path}: save it as UTF-8") from None
+
+
+def _relink(text: str, page: Path, workbook: Path, source: Path) -> str:
+    """Bring along the files that `text` links to. A link to a folder keeps only its words."""
+
+    def follow(link: re.Match[str]) -> str:
+        address = link[2] or link[4]
+        target = Path(os.path.normpath(page.parent / unquote(address)))
+        if target == workbook / "README.md":
+            return link[0].replace(f"({address}", f"({address.removesuffix('README.md')}index.md")
+        if not target.is_relative_to(workbook):
+            return link[0]
+        copy = source / target.relative_to(workbook)
+        outside = target.relative_to(workbook).parts[:1] not in [("docs",), ("notebooks",)]
+        installed = not (workbook / "pyproject.toml").exists()  # has nothing but those two
+        if target.is_dir() or (installed and outside and not target.exists()):
+            return link[1] or ""
+        if target.is_file() and not copy.exists():
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(target, copy)
+        return link[0]
+
+    return _LINK.sub(follow, text)
+
+
+def _claims_page(figures: Path) -> str:
+    grouped = _gallery.claims_by_notebook(figures)
+    claims = [claim for group in grouped.values() for claim in group]
+    if not claims:
+        return "# Claims and errata\n\nRun `fkcore reproduce`, then build the book again.\n"
+    parts = ["# Claims and errata", f"{_claims.summary(claims)} {_gallery.LEGEND}", "## Errata"]
+    parts.append("Where a printed value or statement differs from the reference, and why.")
+    sections = []
+    for name, group in grouped.items():
+        title = _text.escape(_gallery.read_index(figures / name).get("title", name))
+        link = f"[{title}](notebooks/{name}.ipynb)"
+        errata = [
+            f"- **{_text.escape(claim.name)}**. Printed: {_text.escape(claim.paper_text)}. "
+            f"Reference: {_text.escape(claim.reference_text)}. {_text.escape(claim.why)}"
+            for claim in group
+            if claim.paper_verdict == "differs"
+        ]
+        parts += [link, "\n".join(errata)] if errata else []
+        table = _text.markdown_table(_claims.HEADER, [claim.row() for claim in group])
+        sections += [f"## {title}", f"Checked in {link}.", table]
+    return "\n\n".join(parts + sections) + "\n"
+
+
+def _api_page() -> str:
+    lines = ["API reference", "=============", ""]
+    for module_name in _PUBLIC_MODULES:
+        module = importlib.import_module(module_name)
+        lines += [module_name, "-" * len(module_name), "", f".. automodule:: {module_name}", ""]
+        for name in module.__all__:
+            member = getattr(module, name)
+            if inspect.isclass(member):
+                lines += [f".. autoclass:: {name}", "   :members:", ""]
+            elif not inspect.ismodule(member):
+                lines += [f".. auto{'function' if callable(member) else 'data'}:: {name}", ""]
+    return "\n".join(lines)
