@@ -1,0 +1,160 @@
+"""The stages of `tail_probability`, and how each sizes the next within the budget."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._engine.blocks import Block, replicate
+from .._engine.memory import swarm_row_bytes
+from ._guide import Event, Guide, SteeredSwarm
+from ._pilot import Findings, Pilot, Route
+
+LEAST_PATHS = 512  # that a budget must pay for
+
+_FIRST_PILOT, _FIRST_REACH = 2048, 6.0  # particles, and a depth: a probability of 1e-9
+_LINEAGES = 25  # a route fitted to k of them adds a few parts in k to the variance
+_TRIAL_REPLICATES = 64
+_FEWEST_REPLICATES = 48  # of the final run: few and large, which suits quasi-random noise
+_MOST_PARTICLES, _MOST_BYTES = 2**20, 2**28  # of one population
+_STEADY = 0.25  # the largest relative variance of a replicate whose skew is harmless
+_LEAP = 16  # the final run is at most this many times the trial that sized it
+_AIM = 0.85  # of the error asked for, since both the trial's error and the final one are noisy
+
+
+class Replicates(NamedTuple):
+    """The logs of independent estimates, each from so many particles."""
+
+    logs: np.ndarray
+    particles: int
+
+    @property
+    def relative_variance(self) -> float:
+        """Of one replicate; infinite with no hit."""
+        if self.logs.max() == -np.inf:
+            return math.inf
+        values = np.exp(self.logs - self.logs.max())
+        return float(values.var(ddof=1) / values.mean() ** 2)
+
+    @property
+    def distinct(self) -> int:
+        return np.unique(self.logs.round(10)).size
+
+
+@dataclass(frozen=True)
+class _Estimator:
+    """The task of (11) of Chraibi and others (2018), with the potentials frozen."""
+
+    guide: Guide
+    qmc: bool
+
+    def __call__(self, block: Block) -> np.ndarray:
+        guide = self.guide
+        steered = SteeredSwarm(guide.event, block, self.qmc)
+        for row in zip(guide.knots, guide.log_products, strict=True):
+            steered.advance(*row)
+        return steered.log_estimates()
+
+
+class Stages:
+    """Pilots, trials and the final run of one call. Each draws fresh streams from ``rng``.
+
+    Attributes
+    ----------
+    cost : the moves so far.
+    qmc : True, False, or None while quasi-random noise is in use and may yet be dropped.
+    findings : of the latest pilot that hit the event, or else of the latest.
+    """
+
+    def __init__(self, event: Event, max_cost: int, qmc: bool | None, **running: Any) -> None:
+        self.event, self.max_cost, self.qmc, self._running = event, max_cost, qmc, running
+        self.cost = 0
+        self.findings: Findings
+        self._row_bytes = swarm_row_bytes(event.chain, LEAST_PATHS) + 40
+        self._variance = 0.0  # N times the relative variance, as the pilots suggest it
+
+    def learn(self) -> Guide:
+        """Run ever larger pilots, on a quarter of the budget at most, until the route is known."""
+        row_bytes = self._row_bytes + 8 * self.event.horizon
+        largest = _largest_population(row_bytes)
+        route: Route | None = None
+        reach, size = _FIRST_REACH, min(_FIRST_PILOT, self._paths_left(1 / 8), largest)
+        while True:
+            pilot = Pilot(self.event, route, reach, self.qmc is not False)
+            (found,) = self._run(pilot, size, 1, row_bytes)
+            if self.qmc is None and not found.quasi:
+                self.qmc = False
+            if found.route or not route:
+                self.findings = found
+            if found.route:
+                self._variance = size / found.route.lineages
+                growth = min(max(1.5 * _LINEAGES / found.route.lineages, 1.5), 4) if route else 2
+                route, reach = found.route, found.route.means[-1]
+                if route.lineages >= _LINEAGES:
+                    break
+            elif not route and found.scales[-1].depths[-1] > reach:
+                growth, reach = 1, 1.5 * found.scales[-1].depths[-1]
+            else:
+                growth, self._variance = 4, size
+            if growth > 1 and size == largest:
+                break
+            previous, size = size, min(int(growth * size), largest, self._paths_left(1 / 4))
+            if size < previous:
+                break
+        return self.findings.guide(self.event, reach)
+
+    def plan(self, guide: Guide, relative_error: float) -> tuple[Replicates, float]:
+        """Run ever larger trials, up to half of the budget, until one can size the final run.
+
+        Returns the last trial, and the particles that the final run needs in all.
+        """
+        largest = _largest_population(self._row_bytes)
+        wanted = (_AIM * relative_error) ** 2
+        particles = max(min(2 * self._variance, largest), 64)
+        paths = _TRIAL_REPLICATES * int(particles)
+        while True:
+            paths = min(paths, self._paths_left(1 / 2))
+            trial = self.estimate(guide, paths, _TRIAL_REPLICATES)
+            if self.qmc is None and trial.distinct < len(trial.logs) / 2:
+                # A lattice can give so few values that their spread says nothing of the error.
+                self.qmc, growth = False, 1.0
+                needed = math.inf
+            elif trial.relative_variance > _STEADY:
+                growth = min(2 * trial.relative_variance / _STEADY, 8)
+                needed = math.inf
+            else:
+                variance = trial.relative_variance * trial.particles
+                needed = max(variance / wanted, paths)
+                if needed <= _LEAP * paths:
+                    return trial, needed
+                growth = min(needed, self._paths_left(1)) / (_LEAP / 1.5) / paths
+            if growth < 1 or self._paths_left(1 / 2) < paths:
+                return trial, needed
+            paths = int(growth * paths)
+
+    def finish(self, guide: Guide, needed: float) -> Replicates:
+        """The final run, with what is needed or else with what is left."""
+        return self.estimate(guide, int(min(needed, self._paths_left(1))), _FEWEST_REPLICATES)
+
+    def estimate(self, guide: Guide, paths: int, fewest: int) -> Replicates:
+        """Share ``paths`` particles between at least ``fewest`` replicates."""
+        replicates = max(fewest, -(-paths // _largest_population(self._row_bytes)))
+        particles = paths // replicates
+        task = _Estimator(guide, self.qmc is not False)
+        blocks = self._run(task, particles, replicates, self._row_bytes)
+        return Replicates(np.concatenate(blocks), particles)
+
+    def _paths_left(self, share: float) -> int:
+        """How many particles can still be run before this share of the budget is spent."""
+        return int(share * self.max_cost - self.cost) // self.event.horizon
+
+    def _run(self, task: Any, particles: int, replicates: int, row_bytes: int) -> list[Any]:
+        steps = self.event.horizon
+        self.cost += particles * replicates * steps
+        sizes = {"particles": particles, "replicates": replicates, "row_bytes": row_bytes}
+        return replicate(task, steps=steps, **sizes, **self._running)
+
+
+def _largest_population(row_bytes: int) -> int:
+    return max(min(_MOST_PARTICLES, _MOST_BYTES // row_bytes), _FIRST_PILOT)

@@ -1,0 +1,177 @@
+"""`tail_probability`: a rare event's probability to a stated precision, with nothing to tune."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from .._engine import checks
+from .._engine.estimates import Estimate, extend, with_warning
+from .._engine.model import Chain, FeynmanKac, check_chain
+from .._engine.pooling import from_logs
+from .._engine.quasi import NO_QUASI_DRAW
+from .._engine.random import Seed, generator
+from .._engine.states import State
+from ._guide import Event
+from ._tail_stages import LEAST_PATHS, Replicates, Stages
+
+_TOLERATED = 1.5  # times the error asked for; a healthy run passes it about once in 10,000
+_OTHER_WAYS = (
+    "Selection cannot help if the event is made in very few steps or by one heavy-tailed jump, or "
+    "if the score gives no early sign of it: then use subset_simulation on the noise."
+)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class TailEstimate(Estimate):
+    """An `Estimate` with the ``model`` that was learned, and the ``particles`` of a replicate."""
+
+    model: FeynmanKac
+    particles: int
+
+
+def tail_probability(
+    chain: Chain,
+    score: Callable[[int, State], Any],
+    threshold: float,
+    *,
+    horizon: int,
+    relative_error: float = 0.05,
+    max_cost: int = 200_000_000,
+    qmc: bool | None = None,
+    rng: Seed = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> TailEstimate:
+    """Estimate p = P(score(n, X_n) >= threshold), however small, with nothing to tune.
+
+    Pilot runs learn h_t, the chance of the event given the score at step t. Theorem 3 of Chraibi,
+    Dutfoy, Galtier and Garnier (2018) makes potentials of it, whose product up to step t is
+    E[h_{t+1}^2 | score at t]^(1/2). Trial runs measure their variance, which fixes the size of a
+    final run before it starts. That run alone gives the estimate, which is therefore unbiased.
+
+    Parameters
+    ----------
+    chain : Chain
+    score : callable
+        ``score(t, x)``, shape (rows,), for t = 0..n. Before the horizon it only guides: the more
+        it tells of the final score, the lower the cost. Its units do not matter.
+    threshold : float
+    horizon : int
+        n, the number of moves.
+    relative_error : float
+        The standard error wanted, as a fraction of p. The cost grows at most as its inverse square.
+    max_cost : int
+        The most single-particle moves to simulate, in all stages together.
+    qmc : bool, optional
+        Sequential quasi-Monte Carlo, as in `run`. By default it is used unless the step takes no
+        quasi-random draw or the replicates tie. False forces independent noise.
+    rng, workers, executor, progress
+        As in `normalizer`. Workers share the trials and the final run; a pilot is one population.
+
+    Returns
+    -------
+    Estimate
+        A scalar, with two more attributes: ``model``, the learned `FeynmanKac` on the chain's own
+        states, and ``particles``, the size of each final replicate.
+
+    Raises
+    ------
+    RuntimeError
+        If the budget ends with no hit. The message says how far the particles got.
+
+    Warns
+    -----
+    EstimateWarning
+        If the run did not converge: it missed the error asked for, or its error bar is in doubt.
+
+    Examples
+    --------
+    >>> import numpy as np, fkcore as fk
+    >>> walk = fk.Chain(lambda rng, size: np.zeros(size), lambda rng, t, x: rng.normal(x))
+    >>> p = fk.tail_probability(walk, lambda t, x: x, 15, horizon=10, relative_error=0.02, rng=1)
+    >>> print(f"{p.value:.0e}", p.relative_error < 0.026)  # exactly, 1.05e-06
+    1e-06 True
+    """
+    check_chain(chain)
+    checks.function("score", score, "t, x")
+    horizon = checks.count("horizon", horizon)
+    event = Event(chain, score, checks.number("threshold", threshold), horizon)
+    if not 0 < checks.number("relative_error", relative_error) < 1:
+        raise ValueError(
+            f"relative_error must lie strictly between 0 and 1 (0.05 is 5%), not {relative_error}."
+        )
+    max_cost = checks.count(f"max_cost, for {horizon} steps,", max_cost, LEAST_PATHS * horizon)
+    if qmc not in (None, True, False):
+        raise TypeError(f"qmc must be True, False or None, not {qmc!r}.")
+    running = {"rng": generator(rng), "workers": workers, "executor": executor}
+    qmc = None if qmc is None else bool(qmc)
+    stages = Stages(event, max_cost, qmc, progress=progress, **running)
+
+    guide = stages.learn()
+    trial, needed = stages.plan(guide, relative_error)
+    if stages.findings.route is None and trial.logs.max() == -np.inf:
+        raise RuntimeError(_out_of_reach(stages))
+    final = stages.finish(guide, needed)
+    if final.logs.max() == -np.inf:
+        raise RuntimeError(_out_of_reach(stages))
+
+    estimate = extend(
+        from_logs(final.logs, cost=stages.cost),
+        TailEstimate,
+        model=FeynmanKac(chain, guide, horizon),
+        particles=final.particles,
+    )
+    if qmc and not stages.findings.quasi:
+        estimate = with_warning(estimate, NO_QUASI_DRAW)
+    return _judged(estimate, final, needed, relative_error, max_cost)
+
+
+def _judged(
+    estimate: TailEstimate, final: Replicates, needed: float, asked: float, max_cost: int
+) -> TailEstimate:
+    """The estimate, with a warning if it cannot be taken at face value."""
+    paths, reached = final.particles * len(final.logs), estimate.relative_error
+    if final.distinct == 1:
+        cause = "Use qmc=False."
+        if abs(estimate.log_value) < 1e-10:
+            cause = f"All {paths:,} paths met the event, so 1 - p is likely below {3 / paths:.0e}."
+        unknown: dict[str, Any] = {"std_error": math.nan, "relative_error": math.nan}
+        blind = extend(
+            estimate, TailEstimate, model=estimate.model, particles=final.particles, **unknown
+        )
+        return with_warning(blind, f"The replicates all agree, so there is no error bar. {cause}")
+    short = needed >= paths + len(final.logs)
+    if needed == math.inf or (not short and reached > _TOLERATED * asked):
+        return with_warning(
+            estimate,
+            f"tail_probability did not converge in {estimate.cost:,} moves (max_cost is "
+            f"{max_cost:,}): rare replicates are far larger than the rest, so the estimate and "
+            f"its error bar may both be far too small. {_OTHER_WAYS} Otherwise raise max_cost, or "
+            "ask for a smaller relative_error.",
+        )
+    if short and reached > asked:
+        return with_warning(
+            estimate,
+            f"tail_probability did not converge within max_cost={max_cost:,}: the relative error "
+            f"is {reached:.2g}, where {asked:g} was asked for, which needs a max_cost of about "
+            f"{1.3 * needed * estimate.model.horizon:.0e}. {_OTHER_WAYS}",
+        )
+    return estimate
+
+
+def _out_of_reach(stages: Stages) -> str:
+    found, event = stages.findings, stages.event
+    rarity = log_ndtr(-found.scales[-1].depths[-1]) / math.log(10)
+    return (
+        f"tail_probability did not converge within max_cost={stages.max_cost:,}: after "
+        f"{stages.cost:,} moves, the last run had no particle at the threshold "
+        f"{event.threshold:g}. The pilots got as far as a score of {found.best_score:.6g} at step "
+        f"{event.horizon}, which has a probability of roughly 1e{round(rarity)}. Check that the "
+        f"event is possible. {_OTHER_WAYS} Otherwise raise max_cost."
+    )
