@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 from .. import __version__
@@ -24,7 +25,7 @@ _SETTINGS = {
     "project": "fkcore",
     "copyright": "fkcore contributors",
     "release": __version__,
-    "extensions": ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.mathjax"],
+    "extensions": ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", __name__],
     "default_role": "py:obj",
     "autodoc_typehints": "none",
     "autodoc_member_order": "bysource",
@@ -44,7 +45,12 @@ _SETTINGS = {
     "html_static_path": ["_static"],
     "html_css_files": ["book.css"],
     "html_copy_source": False,
-    "suppress_warnings": ["myst.header", "toc.not_included", "misc.highlighting_failure"],
+    "suppress_warnings": [
+        "docutils",
+        "myst.header",
+        "toc.not_included",
+        "misc.highlighting_failure",
+    ],
 }
 _STYLE = """\
 div.math { overflow-x: auto; overflow-y: hidden; }
@@ -74,6 +80,17 @@ def build(workbook: Path, figures: Path, out: Path) -> int:
         shutil.copytree(site, out)
     print(f"{'Built, with the warnings above' if status else 'Built'}. Open {out / 'index.html'}")
     return 1 if status else 0
+
+
+def setup(app: Any) -> None:
+    """Called by Sphinx. Docstrings write |x| and a *b as plain text: show them as such."""
+    from docutils import nodes
+
+    def keep_as_text(app: Any, document: Any) -> None:
+        for node in list(document.findall(nodes.problematic)):
+            node.parent.replace(node, nodes.Text(node.astext()))
+
+    app.connect("doctree-read", keep_as_text)
 
 
 def _assemble(workbook: Path, figures: Path, source: Path) -> None:

@@ -91,7 +91,7 @@ def measure(ours: Any, std_error: float | None, dof: float | None, where: str) -
 
 def judge(name: str, ours: Measured, reference: float, tolerance: float) -> Claim:
     """The claim that `ours` equals `reference`."""
-    digits = digits_for(ours.value, ours.std_error or tolerance * 10)
+    digits = digits_for(ours.value, ours.std_error or max(10 * tolerance, 2e-5 * abs(ours.value)))
     shown = rounded(_without_noise(reference, tolerance), digits)
     text = number(shown, digits) + (f" (within {number(tolerance, 2)})" if tolerance else "")
     passed = ours.meets(reference - tolerance, reference + tolerance)
@@ -130,10 +130,10 @@ def _claim(
 
 
 def _without_noise(value: float, tolerance: float) -> float:
-    """Drop the digits far below the tolerance; below a tiny one, all are rounding noise."""
-    if not tolerance or not math.isfinite(value):
+    """Shorten a value that is zero within the tolerance. Under a tiny one, it is rounding noise."""
+    if not abs(value) < tolerance:
         return value
-    return round(value, (0 if tolerance <= 1e-6 else 3) - math.floor(math.log10(tolerance)))
+    return 0.0 if tolerance <= 1e-6 else round(value, 3 - math.floor(math.log10(tolerance)))
 
 
 def printed_number(paper: Any, where: str) -> Decimal | None:

@@ -78,7 +78,8 @@ def play(function: Callable[..., Any], controls: dict[str, Any]) -> None:
             display(result)
 
     # Jupyter's front ends offer a keyboard to the kernel; papermill and nbval do not.
-    live = getattr(getattr(get_ipython(), "kernel", None), "_allow_stdin", False)
+    kernel = getattr(get_ipython(), "kernel", None)
+    live = kernel is not None and kernel.get_parent().get("content", {}).get("allow_stdin")
     if not live:
         with capture_output():
             call()

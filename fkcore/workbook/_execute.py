@@ -1,5 +1,6 @@
 """Running one notebook through papermill, in this interpreter, into a staging folder."""
 
+import asyncio
 import contextlib
 import copy
 import json
@@ -16,6 +17,7 @@ import papermill
 import psutil
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
+from jupyter_core.utils import ensure_event_loop
 from nbclient.exceptions import CellTimeoutError, DeadKernelError
 from papermill.translators import PythonTranslator, papermill_translators
 
@@ -112,6 +114,7 @@ def execute(
     for position, cell in enumerate(runnable.cells):
         cell.metadata["fkcore_position"] = position
     cause = None
+    loop = ensure_event_loop()  # nbclient will use this one, and would leave it open
     try:
         papermill.execute_notebook(
             runnable,
@@ -136,6 +139,11 @@ def execute(
         cause = "the kernel died, as it does when memory runs out"
     except RuntimeError as error:
         cause = f"the kernel failed: {error}"
+    finally:
+        for task in asyncio.all_tasks(loop):  # what still listens to a dead kernel
+            task.cancel()
+        loop.run_until_complete(asyncio.sleep(0))
+        loop.close()
     _collect(outcome, started, cause)
     outcome.seconds = time.perf_counter() - start
     return outcome

@@ -159,17 +159,26 @@ def convert(text: str, default: Any, name: str) -> Any:
     """The value that `text` spells, with the type of the parameter's default."""
     if isinstance(default, str):
         return text
-    words = {"true": True, "false": False, "none": None}
-    try:
-        value = words[text.lower()] if text.lower() in words else ast.literal_eval(text.strip())
-    except (ValueError, SyntaxError):
-        value = text
+    value = _literal(text)
+    if isinstance(default, list | tuple) and isinstance(value, str):
+        value = [_literal(word) for word in text.strip("[]() ").split(",")]
     try:
         return _like(value, default)
     except (TypeError, OverflowError):
         kinds = {bool: "true or false", int: "a whole number", float: "a finite number"}
         kind = kinds.get(type(default), f"like its default, {default!r}")
         raise UsageError(f"{name} must be {kind}, got {text!r}") from None
+
+
+def _literal(text: str) -> Any:
+    """The Python value that `text` spells, or else the text."""
+    text, words = text.strip(), {"true": True, "false": False, "none": None}
+    if text.lower() in words:
+        return words[text.lower()]
+    try:
+        return int(text) if text.isdecimal() else ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError):
+        return text
 
 
 def _like(value: Any, default: Any) -> Any:

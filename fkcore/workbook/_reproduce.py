@@ -52,9 +52,8 @@ def reproduce(
     # Beside its notebooks, the gallery links to them; anywhere else, to an executed copy.
     beside = out == (paths[0].parents[1] / "figures").resolve()
 
-    print(
-        f"Running {_count(len(notebooks), 'notebook')} of {paths[0].parent} into {out}", flush=True
-    )
+    print(f"Running {_count(len(notebooks), 'notebook')} of {paths[0].parent}")
+    print(f"Writing into {out}", flush=True)
     claims = passed = 0
     with contextlib.closing(_outcomes(notebooks, changes, jobs, timeout)) as outcomes:
         for outcome in outcomes:
