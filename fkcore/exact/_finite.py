@@ -55,6 +55,10 @@ class FiniteModel:
     (-3.0904, 0.354)
     >>> model.eta().round(3)
     array([0.667, 0.333])
+    >>> round(model.expectation([1, 0]), 3), model.coalescence_coefficients(up_to=2).round(1)
+    (0.571, array([ 0. ,  3.1, 35.1]))
+    >>> round(model.top_eigenvalue(), 3), model.top_eigenvectors()[1].round(3)
+    (0.75, array([1.   , 0.167]))
     """
 
     def __init__(
@@ -265,6 +269,14 @@ class FiniteModel:
         By Theorem 3 of Chraibi, Dutfoy, Galtier and Garnier (2018), G_0 ... G_t is proportional
         to sqrt(E[E[h(X_n) | X_{t+1}]^2 | X_t]). `floor` times |E[h(X_n)]| is added to that
         root, so that no path is killed.
+
+        Examples
+        --------
+        >>> import fkcore as fk
+        >>> model = fk.FiniteModel([0.5, 0.5], [[0.7, 0.3], [0.4, 0.6]], [1, 0.25], horizon=10)
+        >>> best = model.optimal_model([0, 1])
+        >>> round(best.asymptotic_variance([0, 1], measure="plain"), 4)
+        0.2544
         """
         floor = checks.number("floor", floor, low=0)
         values = self._values(h, "plain", "optimal_model")
