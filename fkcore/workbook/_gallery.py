@@ -51,6 +51,8 @@ def read_claims(out: Path) -> list[dict[str, Any]]:
                 raise ValueError(f"claim {number} lacks one of {', '.join(sorted(_REQUIRED))}")
             if not isinstance(entry["passed"], bool):
                 raise ValueError(f'"passed" of claim {number} is neither true nor false')
+            if entry.get("paper_verdict") not in (None, "agrees", "differs", "not applicable"):
+                raise ValueError(f"claim {number} has an unknown paper_verdict")
             if not all(isinstance(entry.get(key, ""), str) for key in _TEXTS):
                 raise ValueError(f"claim {number} has a name or a text that is not a string")
         json_text(content)  # NaN can be read, but not written back

@@ -4,6 +4,7 @@ import ast
 import difflib
 import json
 import math
+import textwrap
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -87,14 +88,20 @@ def read(path: Path) -> Any:
     """The notebook's content."""
     try:
         raw = read_json(path)
-        if not isinstance(raw, dict) or raw.get("nbformat") != 4:
+        keys = ("nbformat", "nbformat_minor")
+        version = [raw.get(key) for key in keys] if isinstance(raw, dict) else [None]
+        if version[0] != 4 or any(type(part) is not int for part in version):
             raise ValueError("it is not in notebook format 4")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of missing cell ids, which it supplies
             nbformat.validate(raw)
         return nbformat.reads(json.dumps(raw), as_version=4)
-    except (ValueError, KeyError, TypeError, nbformat.ValidationError) as error:
-        raise UsageError(f"cannot read {path}: {str(error).splitlines()[0]}") from None
+    except nbformat.ValidationError as error:
+        place = "/".join(map(str, error.absolute_path))
+        reason = textwrap.shorten(error.message, 200)
+        raise UsageError(f"cannot read {path}: invalid at /{place}: {reason}") from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise UsageError(f"cannot read {path}: {error}") from None
 
 
 def write(path: Path, content: Any) -> None:
@@ -118,7 +125,11 @@ def load(path: Path) -> Notebook:
         raise UsageError(f"the parameters cell of {path.name} must set seed and output_dir")
     del defaults["output_dir"]
     about = content.metadata.get("fkcore", {})
-    quick = dict(about.get("quick", {}))
+    try:
+        quick, seconds = dict(about.get("quick", {})), float(about.get("seconds", 0))
+    except (AttributeError, TypeError, ValueError):
+        form = '{"source": "...", "quick": {"name": value}, "seconds": 20}'
+        raise UsageError(f"'fkcore' in the metadata of {path.name} must look like {form}") from None
     for name, value in quick.items():
         if name not in defaults:
             raise UsageError(f"{path.name} has a quick value for {name!r}, which is no parameter")
@@ -127,7 +138,7 @@ def load(path: Path) -> Notebook:
     prose = (cell.source for cell in content.cells if cell.cell_type == "markdown")
     headings = (line[2:] for text in prose for line in text.splitlines() if line.startswith("# "))
     title = next(headings, path.stem).strip()
-    source, seconds = str(about.get("source", "")), float(about.get("seconds", 0))
+    source = str(about.get("source", ""))
     return Notebook(path, content, title, source, defaults, comments, quick, seconds)
 
 
