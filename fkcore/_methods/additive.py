@@ -133,7 +133,7 @@ def follow_sums(
         nonlocal sums, weights
         genealogy.record()
         t, earlier_weights, weights = swarm.t, weights, swarm.weights
-        alive, due = np.flatnonzero(weights), [term for term in terms if t in term.times]
+        alive, due = np.flatnonzero(weights > 0), [term for term in terms if t in term.times]
         if sums is None:
             if not due:
                 return

@@ -11,7 +11,7 @@ from .._engine.blocks import Block
 from .._engine.model import Chain, PairFunction
 from .._engine.selection import Selection
 from .._engine.swarm import SLICE_ROWS
-from .._kernels.weights import weigh
+from .._kernels.rows import shuffle_rows, softmax_rows
 
 CANDIDATES = 4
 _MOST_NUMBERS = 2**20  # in the values of one batch of pairs
@@ -37,7 +37,8 @@ def draw_indices(block: Block, weights: np.ndarray) -> np.ndarray:
     scratch = np.empty((len(weights), weights.shape[1] + 1))
     unused = np.zeros(len(weights))
     Selection().draw(block.rng, weights.copy(), unused, weights.sum(axis=1), scratch, indices)
-    return block.rng.permuted(indices.reshape(weights.shape), axis=1).reshape(-1)
+    shuffle_rows(indices.reshape(weights.shape), block.rng.random(weights.shape))
+    return indices
 
 
 class Pairs(NamedTuple):
@@ -98,7 +99,7 @@ class BackwardKernel:
                 indices = (rows - rows % particles)[:, None] + np.arange(particles)
                 logs = log_weights[rows // particles].reshape(-1)
             else:
-                indices, logs = choices[rows], np.zeros(len(rows) * count)
+                indices, logs = states.take(choices, rows), np.zeros(len(rows) * count)
             ends = states.take(parents, indices.reshape(-1)), states.take(x, rows.repeat(count))
             if count == 1:
                 yield Pairs(which, indices, np.ones(indices.shape), slice(None), *ends)
@@ -109,9 +110,8 @@ class BackwardKernel:
                     result = checks.call(name, t, term, t, *kept)
                     logs[possible] += checks.values(name, t, result, states.size(kept[0]))
             possible, *kept = _possible(t, logs, count, ends)
-            chances, tally = np.empty(indices.shape), np.zeros((5, len(rows)))
-            weigh(logs, chances, tally)
-            chances /= chances.sum(axis=1, keepdims=True)
+            chances = logs.reshape(indices.shape)
+            softmax_rows(chances)
             yield Pairs(which, indices, chances, possible, *kept)
 
 

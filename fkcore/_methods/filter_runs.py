@@ -15,6 +15,7 @@ from .._engine.pooling import OneRun
 from .._engine.selection import Selection
 from .._engine.swarm import Swarm
 from .._kernels.moments import weighted_moments
+from .._kernels.rows import pick_in_rows
 from .additive import finite_rows
 from .backward import BackwardKernel, draw_indices
 
@@ -107,7 +108,9 @@ class Filter:
                 swarm.select()
             swarm.mutate()
             if families is not None:
-                families = families[swarm.ancestors] if families[0] != families[-1] else None
+                families = states.take(families, swarm.ancestors)
+                if t % 16 == 0 and len(family_sums(families, families)) < _ENOUGH_ANCESTORS:
+                    families = None
 
         smoothed = paths = None
         if self.smooths:
@@ -151,10 +154,8 @@ class Filter:
             if t > 0:
                 rows = now.ancestors[rows]
                 for pairs in kernel.pairs(t, *history[-1][:2], x, rows, living):
-                    passed = pairs.chances.cumsum(axis=1)
-                    points = block.rng.random((len(passed), 1)) * passed[:, -1:]
-                    chosen = (passed > points).argmax(axis=1)
-                    rows[living[pairs.which]] = pairs.parents[np.arange(len(chosen)), chosen]
+                    uniforms = block.rng.random(len(pairs.parents))
+                    rows[living[pairs.which]] = pick_in_rows(pairs.parents, pairs.chances, uniforms)
         if not visited:
             return None
         return states.apply(lambda *parts: np.stack(parts, axis=1), *reversed(visited))
