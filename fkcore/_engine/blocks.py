@@ -22,6 +22,10 @@ _BLOCKS_TO_SHARE = 16  # small calls are cut this finely, so that workers can sh
 _SUMMARY_BYTES = 64  # the least that a replicate leaves behind
 _REMEDY = "Use fewer particles and more replicates, fewer workers, or keep no paths."
 
+# Freeing one large, untouched array makes glibc keep freed memory from then on, where it would
+# otherwise hand each step's temporaries back to the system and fault them in again.
+np.empty(30 * 2**20, np.uint8)
+
 
 @dataclass(frozen=True)
 class Block:
@@ -53,9 +57,6 @@ class _Plan(Generic[Summary]):
     def __call__(self, indices: range) -> tuple[list[Summary], int]:
         """The summaries of these blocks, and the moves that they took."""
         require_memory(self.block_bytes, _REMEDY)
-        # Freeing one large, untouched array makes glibc keep freed memory from then on, where it
-        # would otherwise return a step's temporaries to the system and fault them in again.
-        np.empty(2**24, np.uint8)
         summaries, moves = [], 0
 
         def advance(more: int) -> None:
@@ -92,8 +93,8 @@ def replicate(
     particles = checks.count("particles", particles)
     replicates = checks.count("replicates", replicates)
     threads = _thread_count(workers, executor)
-    rows = np.clip(particles * replicates // _BLOCKS_TO_SHARE, *_BLOCK_ROWS) if batched else 1
-    together = max(min(int(rows), _BLOCK_BYTES // row_bytes) // particles, 1)
+    rows = min(max(particles * replicates // _BLOCKS_TO_SHARE, _BLOCK_ROWS[0]), _BLOCK_ROWS[1])
+    together = max(min(rows, _BLOCK_BYTES // row_bytes) // particles, 1) if batched else 1
     blocks = -(-replicates // together)
     threads = min(threads, blocks)
     block_bytes = min(together, replicates) * particles * row_bytes

@@ -10,11 +10,12 @@ from .random import stream
 
 _ALWAYS_FITS = 2**28  # below this it is not worth asking the system
 _ENGINE_BYTES = 64  # a row's weight, potential, ancestor, spacing, family and potential sums
+_THROWAWAY = stream([0], 0)  # only the size of what it draws is looked at
 
 
 def swarm_row_bytes(chain: Chain, particles: int, path_length: int = 0) -> int:
     """What a particle costs in a `Swarm`, measured on a few throwaway draws of X_0."""
-    probe = checks.call("initial", 0, chain.initial, stream([0], 0), min(particles, 4))
+    probe = checks.call("initial", 0, chain.initial, _THROWAWAY, min(particles, 4))
     state = states.row_bytes(probe) if isinstance(probe, dict | np.ndarray) else 8
     return _ENGINE_BYTES + 2 * state + path_length * (2 * state + 16)
 

@@ -75,7 +75,7 @@ class QuasiGenerator(Generator):
 def _strides(particles: int, columns: int) -> np.ndarray:
     """Generators of a rank-1 lattice whose first coordinate is the row, as fractions of 2^64."""
     generators = _tuned_generators(particles, min(columns, _TUNED_COLUMNS))
-    tuned = [(z << 64) // particles for z in generators]
+    tuned = [(z % particles << 64) // particles for z in generators]
     return np.concatenate(
         [np.array(tuned, np.uint64), np.random.PCG64(0).random_raw(columns - len(tuned))]
     )

@@ -1,0 +1,21 @@
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import fkcore as fk
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def walk():
+    return fk.Chain(
+        lambda rng, size: np.zeros(size), lambda rng, t, x: x + rng.normal(size=x.shape)
+    )
+
+
+@pytest.fixture
+def tilted_walk(walk):
+    """Ten Gaussian steps, with potentials on the nine increments before the last."""
+    return fk.FeynmanKac(walk, lambda t, previous, x: 0.8 * (x - previous), horizon=10)
