@@ -30,6 +30,7 @@ _SETTINGS = {
     "autodoc_typehints": "none",
     "autodoc_member_order": "bysource",
     "napoleon_use_ivar": True,
+    "napoleon_use_param": False,
     "napoleon_use_rtype": False,
     "myst_enable_extensions": ["amsmath", "dollarmath"],
     "myst_dmath_double_inline": True,
@@ -45,6 +46,7 @@ _SETTINGS = {
     "html_static_path": ["_static"],
     "html_css_files": ["book.css"],
     "html_copy_source": False,
+    "html_show_search_summary": False,  # a browser fetches nothing for a page opened from disk
     "suppress_warnings": [
         "docutils",
         "myst.header",
@@ -53,11 +55,12 @@ _SETTINGS = {
     ],
 }
 _STYLE = """\
+@media (min-width: 80em) { .content { width: 53em; } }
 div.math { overflow-x: auto; overflow-y: hidden; }
 article table.docutils { font-size: 0.85rem; }
 article table.docutils td, article table.docutils th { text-align: left; }
-details.solution { margin: 1em 0; }
-details.solution > summary { cursor: pointer; color: var(--color-link); }
+section > details { margin: 1em 0; }
+section > details > summary { cursor: pointer; color: var(--color-link); }
 """
 
 
@@ -70,8 +73,7 @@ def build(workbook: Path, figures: Path, out: Path) -> int:
         source, site = Path(scratch, "source"), Path(scratch, "site")
         _assemble(workbook, figures, source)
         print(f"Building the book into {out}", flush=True)
-        sphinx = [sys.executable, "-m", "sphinx", "-q", "-W", "--keep-going", "-b", "html"]
-        status = subprocess.call([*sphinx, "-d", Path(scratch, "cache"), source, site])
+        status = _sphinx(source, site, Path(scratch, "cache"))
         if not (site / "index.html").exists():
             raise UsageError("Sphinx failed, as it says above")
         (site / _MARK).touch()
@@ -80,6 +82,15 @@ def build(workbook: Path, figures: Path, out: Path) -> int:
         shutil.copytree(site, out)
     print(f"{'Built, with the warnings above' if status else 'Built'}. Open {out / 'index.html'}")
     return 1 if status else 0
+
+
+def _sphinx(source: Path, site: Path, cache: Path) -> int:
+    """Run Sphinx, and print its warnings with the paths that the files have in the workbook."""
+    command = [sys.executable, "-X", "utf8", "-m", "sphinx", "-q", "-W", "--keep-going"]
+    done = subprocess.run([*command, "-d", cache, source, site], stderr=subprocess.PIPE)
+    warnings = done.stderr.decode(errors="replace").replace(f"{source.resolve()}{os.sep}", "")
+    print(warnings, end="", file=sys.stderr)
+    return done.returncode
 
 
 def setup(app: Any) -> None:
@@ -105,8 +116,8 @@ def _assemble(workbook: Path, figures: Path, source: Path) -> None:
                 cell.source = _relink(cell.source, path, workbook, source)
             if _notebooks.tagged(cell, "solution") and cell.cell_type == "code":
                 cell.metadata.tags.append("hide-cell")
-            elif _notebooks.tagged(cell, "solution"):
-                opening = '<details class="solution"><summary>Show the explanation</summary>'
+            elif _notebooks.tagged(cell, "solution") and "<details" not in cell.source:
+                opening = "<details><summary>Show the explanation</summary>"
                 cell.source = f"{opening}\n\n{cell.source}\n\n</details>"
         _notebooks.write(source / "notebooks" / path.name, content)
     for path in manual:
