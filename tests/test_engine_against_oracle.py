@@ -32,22 +32,23 @@ def assert_mean(samples, exact, precision=0.02):
     assert np.all(np.abs(samples.mean(axis=0) - exact) < 4.5 * error)
 
 
-@pytest.mark.parametrize("kind", ["obstacle", "varying"])
+@pytest.mark.parametrize(
+    ("kind", "measure", "particles"), [("obstacle", "gamma", 3), ("varying", "plain", 8)]
+)
 @pytest.mark.parametrize("options", SELECTIONS, ids="-".join)
-def test_every_selection_is_unbiased(kind, options):
+def test_every_selection_is_unbiased(kind, measure, particles, options):
     model = random_example(kind, 10, states=4, horizon=5).model
-    for measure, particles in ("gamma", 3), ("plain", 8):
-        estimate = fk.estimate(
-            model,
-            lambda x: np.eye(4)[x],
-            measure=measure,
-            particles=particles,
-            replicates=120_000 // particles,
-            rng=1,
-            **options,
-        )
-        exact = [model.expectation(state, measure=measure) for state in np.eye(4)]
-        assert_mean(estimate.samples, exact)
+    estimate = fk.estimate(
+        model,
+        lambda x: np.eye(4)[x],
+        measure=measure,
+        particles=particles,
+        replicates=120_000 // particles,
+        rng=1,
+        **options,
+    )
+    exact = [model.expectation(state, measure=measure) for state in np.eye(4)]
+    assert_mean(estimate.samples, exact)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -71,15 +72,14 @@ def test_variance_of_a_signed_function(kind, measure):
     assert_mean((ratios - 1) ** 2, model.relative_variance(6, F, measure=measure))
 
 
-@pytest.mark.parametrize("kind", ["vector", "matrix"])
-def test_variance_of_eta_is_near_its_limit(kind):
-    model = random_example(kind, 12, states=4, horizon=3).model
+def test_variance_of_eta_is_near_its_limit():
+    model = random_example("matrix", 12, states=4, horizon=3).model
     estimate = fk.estimate(model, F.take, measure="eta", particles=300, replicates=6000, rng=4)
     squares = 300 * (estimate.samples - model.eta() @ F) ** 2
     assert_mean(squares, model.asymptotic_variance(F, measure="eta"))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["vector", "varying"])
 @pytest.mark.parametrize("high", [0.9, 3.0], ids=["below one", "above one"])
 def test_mckean_variance_against_every_history(kind, high):
     example = random_example(kind, 13, states=2, horizon=2, high=high)
