@@ -25,7 +25,9 @@ from .._engine.blocks import Block
 from .._kernels.tables import KNOTS
 from ._guide import Event, Guide, SteeredSwarm, look_up
 
-_EXPLORING, _GUARDING = 0.2, 0.04  # the share of particles spread over all depths: pilot, result
+_LADDER = (0.03, 0.5)  # the least and the most of the particles that are spread over all depths
+_PILOT_LADDER = 0.2  # the least in a pilot, whose route is still in doubt
+_FLATTER = 0.15  # this share of flatter potentials adds 3% to the variance, and tames its outliers
 _COMMON = 0.3  # a likelier event gets no selection, which could take its estimate past 1
 _LARGEST = np.finfo(float).max / 2  # of a knot, so that differences stay finite
 _EVEN = np.linspace(-1, 1, KNOTS)
@@ -39,6 +41,7 @@ class Route:
     means: np.ndarray
     variances: np.ndarray
     powers: np.ndarray
+    ladder: float  # the share of the particles to spread over all depths
     lineages: float  # the effective number of ancestors behind the fit, at its weakest step
 
     def log_product(self, t: int, depths: np.ndarray) -> np.ndarray:
@@ -59,7 +62,7 @@ class Scale:
     depths: np.ndarray
     log_masses: np.ndarray
 
-    def log_products(self, t: int, route: Route | None, reach: float, spread: float) -> np.ndarray:
+    def log_products(self, t: int, route: Route | None, reach: float, least: float = 0) -> np.ndarray:
         """A row of a guide, which spreads a share of the particles evenly over depths 0 to reach.
 
         They form a ladder with no rung missing, so a path that the route overlooks is still
@@ -68,8 +71,11 @@ class Scale:
         even = self._normalised(np.clip(self.depths, 0, reach) ** 2 / 2)
         if route is None:
             return even
-        aimed = self._normalised(route.log_product(t, self.depths))
-        return np.logaddexp(aimed + math.log1p(-spread), even + math.log(spread))
+        logs = route.log_product(t, self.depths)
+        best, flatter = self._normalised(logs), self._normalised(route.powers[t] * logs)
+        aimed = np.logaddexp(best + math.log1p(-_FLATTER), flatter + math.log(_FLATTER))
+        share = max(route.ladder, least)
+        return np.logaddexp(aimed + math.log1p(-share), even + math.log(share))
 
     def _normalised(self, logs: np.ndarray) -> np.ndarray:
         return logs - np.logaddexp.reduce(logs + self.log_masses)
@@ -86,7 +92,7 @@ class Findings:
 
     def guide(self, event: Event, reach: float) -> Guide:
         scales = self.scales[:-1]
-        rows = [s.log_products(t, self.route, reach, _GUARDING) for t, s in enumerate(scales)]
+        rows = [s.log_products(t, self.route, reach) for t, s in enumerate(scales)]
         common = self.route is not None and self.route.log_probability > math.log(_COMMON)
         knots = np.array([scale.knots for scale in scales])
         return Guide(event, knots, np.zeros_like(knots) if common else np.array(rows))
@@ -112,7 +118,7 @@ class Pilot:
             scales.append(scale)
             depths[t] = look_up(scale.knots, scale.depths, steered.scores)[0]
             if t < horizon:
-                row = scale.log_products(t, self.route, self.reach, _EXPLORING)
+                row = scale.log_products(t, self.route, self.reach, _PILOT_LADDER)
                 steered.advance(scale.knots, row)
                 ancestors[t] = steered.swarm.ancestors
         hits = steered.hits
@@ -173,8 +179,24 @@ def _fit(
         means=means,
         variances=variances + 1 / lineages,  # few lineages must not make a narrow route
         powers=1 / (1 + revealed),
+        ladder=min(_LADDER[0] + 60 * _leap_rate(depths, ancestors), _LADDER[1]),
         lineages=float(lineages.min()),
     )
+
+
+def _leap_rate(depths: np.ndarray, ancestors: np.ndarray) -> float:
+    """How often the depth rises by over 3.5 standard deviations of a step: 0.0002 if normal.
+
+    Such leaps reach the event from depths that a normal route all but rules out.
+    """
+    sample = slice(None, None, max(ancestors.shape[1] // 1024, 1))
+    before = np.take_along_axis(depths[:-1], ancestors[:, sample], axis=1).astype(float)
+    after = depths[1:, sample].astype(float)
+    before -= before.mean(axis=1, keepdims=True)
+    after -= after.mean(axis=1, keepdims=True)
+    slopes = (before * after).sum(axis=1) / ((before**2).sum(axis=1) + 1e-9)
+    surprises = after - slopes[:, None] * before
+    return float(np.mean(surprises > 3.5 * surprises.std(axis=1, keepdims=True) + 1e-6))
 
 
 def _log_sum(logs: np.ndarray) -> float:

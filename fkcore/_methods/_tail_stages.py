@@ -38,8 +38,14 @@ class Replicates(NamedTuple):
         return float(values.var(ddof=1) / values.mean() ** 2)
 
     @property
-    def distinct(self) -> int:
-        return np.unique(self.logs.round(10)).size
+    def paths(self) -> int:
+        return self.particles * len(self.logs)
+
+    @property
+    def tied(self) -> bool:
+        """Whether the replicates that hit take few distinct values."""
+        hits = self.logs[self.logs > -np.inf]
+        return np.unique(hits.round(10)).size < hits.size / 2
 
 
 @dataclass(frozen=True)
@@ -109,38 +115,39 @@ class Stages:
 
         Returns the last trial, and the particles that the final run needs in all.
         """
-        largest = _largest_population(self._row_bytes)
         wanted = (_AIM * relative_error) ** 2
-        particles = max(min(2 * self._variance, largest), 64)
-        paths = _TRIAL_REPLICATES * int(particles)
+        particles = max(self._variance * (3 if self.qmc is False else 1), 64)
+        paths = max(_TRIAL_REPLICATES * particles, self._variance / wanted / (2.5 * _LEAP))
+        paths = min(paths, self._paths_left(1) / 8)
         while True:
-            paths = min(paths, self._paths_left(1 / 2))
-            trial = self.estimate(guide, paths, _TRIAL_REPLICATES)
-            if self.qmc is None and trial.distinct < len(trial.logs) / 2:
+            trial = self.estimate(guide, min(paths, self._paths_left(1 / 2)), _TRIAL_REPLICATES)
+            paths, needed = trial.paths, math.inf
+            if self.qmc is None and trial.tied:
                 # A lattice can give so few values that their spread says nothing of the error.
-                self.qmc, growth = False, 1.0
-                needed = math.inf
+                self.qmc, growth = False, 2.0
             elif trial.relative_variance > _STEADY:
                 growth = min(2 * trial.relative_variance / _STEADY, 8)
-                needed = math.inf
             else:
                 variance = trial.relative_variance * trial.particles
-                needed = max(variance / wanted, paths)
-                if needed <= _LEAP * paths:
+                leap = max(variance / wanted / paths, 1)
+                if self.qmc is not False and variance < self._variance / 3:
+                    leap **= 0.9  # where quasi-random noise gains, it gains more with more particles
+                needed = leap * paths
+                growth = min(leap, self._paths_left(1) / paths) / _LEAP * 1.5
+                if growth <= 1.5:
                     return trial, needed
-                growth = min(needed, self._paths_left(1)) / (_LEAP / 1.5) / paths
-            if growth < 1 or self._paths_left(1 / 2) < paths:
+            if self._paths_left(1 / 2) < paths:
                 return trial, needed
-            paths = int(growth * paths)
+            paths *= growth
 
     def finish(self, guide: Guide, needed: float) -> Replicates:
         """The final run, with what is needed or else with what is left."""
-        return self.estimate(guide, int(min(needed, self._paths_left(1))), _FEWEST_REPLICATES)
+        return self.estimate(guide, min(needed, self._paths_left(1)), _FEWEST_REPLICATES)
 
-    def estimate(self, guide: Guide, paths: int, fewest: int) -> Replicates:
+    def estimate(self, guide: Guide, paths: float, fewest: int) -> Replicates:
         """Share ``paths`` particles between at least ``fewest`` replicates."""
-        replicates = max(fewest, -(-paths // _largest_population(self._row_bytes)))
-        particles = paths // replicates
+        replicates = max(fewest, math.ceil(paths / _largest_population(self._row_bytes)))
+        particles = int(paths / replicates)
         task = _Estimator(guide, self.qmc is not False)
         blocks = self._run(task, particles, replicates, self._row_bytes)
         return Replicates(np.concatenate(blocks), particles)

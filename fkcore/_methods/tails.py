@@ -136,8 +136,8 @@ def _judged(
     estimate: TailEstimate, final: Replicates, needed: float, asked: float, max_cost: int
 ) -> TailEstimate:
     """The estimate, with a warning if it cannot be taken at face value."""
-    paths, reached = final.particles * len(final.logs), estimate.relative_error
-    if final.distinct == 1:
+    paths, reached = final.paths, estimate.relative_error
+    if reached < 1e-12:
         cause = "Use qmc=False."
         if abs(estimate.log_value) < 1e-10:
             cause = f"All {paths:,} paths met the event, so 1 - p is likely below {3 / paths:.0e}."
