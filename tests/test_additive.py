@@ -55,8 +55,9 @@ def test_backward_variance_is_linear_in_time_and_genealogical_is_not():
         options = {"particles": 60, "replicates": 200, "rng": 2} | method
         return fk.additive_functional(model, lambda t, p, x: x, **options).samples.var()
 
-    assert 2 < variance(60, method="backward") / variance(15, method="backward") < 8
-    assert variance(60) > 4 * variance(60, method="backward")
+    backward = variance(60, method="backward")
+    assert 2 < backward / variance(15, method="backward") < 8
+    assert variance(60) > 4 * backward
 
 
 def test_lagged_products_match_the_kalman_smoother_under_qmc():
