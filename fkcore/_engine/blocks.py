@@ -16,7 +16,7 @@ from .random import Generator, Seed, entropy, stream
 
 Summary = TypeVar("Summary")
 
-_BLOCK_ROWS = (1024, 32_768)  # enough to bury Python's overhead, few enough to stay in cache
+_BLOCK_ROWS = 32_768  # enough to bury Python's overhead, few enough to stay in cache
 _BLOCK_BYTES = 2**25
 _BLOCKS_TO_SHARE = 16  # small calls are cut this finely, so that workers can share a slow model
 _SUMMARY_BYTES = 64  # the least that a replicate leaves behind
@@ -83,17 +83,19 @@ def replicate(
     row_bytes: int = 80,
     steps: int | None = None,
     batched: bool = True,
+    least_rows: int = 1024,
 ) -> list[Summary]:
     """Run ``task`` on each block of replicates, and return its summaries in the blocks' order.
 
     ``row_bytes`` is the memory that a particle needs (see `memory.swarm_row_bytes`), and
-    ``steps`` its number of moves, if known. With ``batched`` off, each block is one replicate.
+    ``steps`` its number of moves, if known. With ``batched`` off, each block is one replicate;
+    otherwise replicates are put together until a block has at least ``least_rows`` rows.
     A task may run in another process, so it should return its warnings, not issue them.
     """
     particles = checks.count("particles", particles)
     replicates = checks.count("replicates", replicates)
     threads = _thread_count(workers, executor)
-    rows = min(max(particles * replicates // _BLOCKS_TO_SHARE, _BLOCK_ROWS[0]), _BLOCK_ROWS[1])
+    rows = min(max(particles * replicates // _BLOCKS_TO_SHARE, least_rows), _BLOCK_ROWS)
     together = max(min(rows, _BLOCK_BYTES // row_bytes) // particles, 1) if batched else 1
     blocks = -(-replicates // together)
     threads = min(threads, blocks)
