@@ -137,17 +137,19 @@ def advance(swarm: Swarm) -> bool:
 
 def parameters(swarm: Swarm) -> np.ndarray:
     """Each island's parameter. A dead island shows that of the living one that it follows."""
-    return swarm.states["theta"][:: swarm.shape[1]].copy()
+    rows: State = swarm.states
+    return rows["theta"][:: swarm.shape[1]].copy()
 
 
 def unload(swarm: Swarm, log_prior: np.ndarray) -> Evaluated:
     """The islands between two steps, one a row, as `moves.metropolis` takes them."""
-    rows = [*states.arrays(swarm.states["x"]), swarm.log_potentials.copy()]
+    rows: State = swarm.states
+    parts = [*states.arrays(rows["x"]), swarm.log_potentials.copy()]
     return {
         "x": parameters(swarm),
         "log_prior": log_prior,
         "log_likelihood": swarm.log_normalizer.copy(),
-        **{f"part {k}": part.reshape(*swarm.shape, *part.shape[1:]) for k, part in enumerate(rows)},
+        **{f"part {k}": p.reshape(*swarm.shape, *p.shape[1:]) for k, p in enumerate(parts)},
     }
 
 
@@ -158,9 +160,10 @@ def load(swarm: Swarm, islands: Evaluated) -> None:
         for name, part in islands.items()
         if name.startswith("part")
     )
+    rows: State = swarm.states
     swarm.states = {
         "theta": islands["x"].repeat(swarm.shape[1], axis=0),
-        "x": states.apply(lambda _: next(parts), swarm.states["x"]),
+        "x": states.apply(lambda _: next(parts), rows["x"]),
     }
     swarm.log_potentials[:] = next(parts)
     swarm.log_normalizer[:] = islands["log_likelihood"]

@@ -101,7 +101,8 @@ def snell_envelope(
     comes from the same equation with the brackets scaled to a mean of 1, which is far less noisy.
     A fresh population then follows the rule, and no rule earns more than the value.
 
-    A replicate takes time in proportion to n N^2, at most 1e12, and memory to n N.
+    A replicate takes time in proportion to n N^2, at most 1e12, and memory to n N. Unlike the
+    engine's constants, the value is not kept in logs: it must lie within the range of floats.
 
     Parameters
     ----------
