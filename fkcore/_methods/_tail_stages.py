@@ -34,8 +34,18 @@ class Replicates(NamedTuple):
         """Of one replicate; infinite with no hit."""
         if self.logs.max() == -np.inf:
             return math.inf
+        return float(self._deviations.var(ddof=1))
+
+    @property
+    def skewness(self) -> float:
+        if not 1e-20 < self.relative_variance < math.inf:
+            return 0.0
+        return float(np.mean(self._deviations**3) / self._deviations.var() ** 1.5)
+
+    @property
+    def _deviations(self) -> np.ndarray:
         values = np.exp(self.logs - self.logs.max())
-        return float(values.var(ddof=1) / values.mean() ** 2)
+        return values / values.mean() - 1
 
     @property
     def paths(self) -> int:
@@ -116,9 +126,11 @@ class Stages:
         Returns the last trial, and the particles that the final run needs in all.
         """
         wanted = (_AIM * relative_error) ** 2
-        particles = max(self._variance * (3 if self.qmc is False else 1), 64)
+        # A first guess: quasi-random noise gains most where many steps share the variance.
+        factor = 4 if self.qmc is False else math.sqrt(40 / self.event.horizon)
+        particles = max(factor * self._variance, 64)
         paths = max(_TRIAL_REPLICATES * particles, self._variance / wanted / (2.5 * _LEAP))
-        paths = min(paths, self._paths_left(1) / 8)
+        paths = min(paths, max(self._paths_left(1) / 8, _TRIAL_REPLICATES))
         while True:
             trial = self.estimate(guide, min(paths, self._paths_left(1 / 2)), _TRIAL_REPLICATES)
             paths, needed = trial.paths, math.inf

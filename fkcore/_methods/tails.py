@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from .._engine.states import State
 from ._guide import Event
 from ._tail_stages import LEAST_PATHS, Replicates, Stages
 
-_TOLERATED = 1.5  # times the error asked for; a healthy run passes it about once in 10,000
+_TOLERATED = 1.5  # times the error asked for, which a healthy run all but never passes
 _OTHER_WAYS = (
     "Selection cannot help if the event is made in very few steps or by one heavy-tailed jump, or "
     "if the score gives no early sign of it: then use subset_simulation on the noise."
@@ -32,6 +32,19 @@ class TailEstimate(Estimate):
 
     model: FeynmanKac
     particles: int
+    _skewness: float  # of a replicate: the larger of what the last trial and the final run show
+
+    def log_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The logs of the ends of `interval`, whose upper end allows for skewed replicates.
+
+        A run that lacks the rare large replicates has both its value and its error bar too small.
+        So Student's quantile q gains the Cornish-Fisher term g (2 q^2 + 1) / (6 R^(1/2)), with g
+        twice the sample skewness of the R replicates, since such a run understates that too.
+        """
+        low, high = super().log_interval(level)
+        term = (2 * self._quantile(level) ** 2 + 1) / (6 * math.sqrt(len(self.samples)))
+        high += 2 * self._skewness * term * self.relative_error
+        return low, float(np.minimum(high, 0.0))
 
 
 def tail_probability(
@@ -126,6 +139,7 @@ def tail_probability(
         TailEstimate,
         model=FeynmanKac(chain, guide, horizon),
         particles=final.particles,
+        _skewness=max(trial.skewness, final.skewness, 0.0),
     )
     if qmc and not stages.findings.quasi:
         estimate = with_warning(estimate, NO_QUASI_DRAW)
@@ -141,10 +155,7 @@ def _judged(
         cause = "Use qmc=False."
         if abs(estimate.log_value) < 1e-10:
             cause = f"All {paths:,} paths met the event, so 1 - p is likely below {3 / paths:.0e}."
-        unknown: dict[str, Any] = {"std_error": math.nan, "relative_error": math.nan}
-        blind = extend(
-            estimate, TailEstimate, model=estimate.model, particles=final.particles, **unknown
-        )
+        blind = replace(estimate, std_error=math.nan, relative_error=math.nan)
         return with_warning(blind, f"The replicates all agree, so there is no error bar. {cause}")
     short = needed >= paths + len(final.logs)
     if needed == math.inf or (not short and reached > _TOLERATED * asked):
@@ -172,6 +183,7 @@ def _out_of_reach(stages: Stages) -> str:
         f"tail_probability did not converge within max_cost={stages.max_cost:,}: after "
         f"{stages.cost:,} moves, the last run had no particle at the threshold "
         f"{event.threshold:g}. The pilots got as far as a score of {found.best_score:.6g} at step "
-        f"{event.horizon}, which has a probability of roughly 1e{round(rarity)}. Check that the "
-        f"event is possible. {_OTHER_WAYS} Otherwise raise max_cost."
+        f"{event.horizon}, and put its probability near 1e{round(rarity)} (far too low if the "
+        f"tails are heavy). Check that the event is possible. {_OTHER_WAYS} Otherwise raise "
+        "max_cost."
     )
