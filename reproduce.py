@@ -127,12 +127,16 @@ def create(folder: Path) -> None:
 def install(python: Path, extras: set[str]) -> None:
     """Install the pinned dependencies, and this checkout as an editable package."""
     target = f".[{','.join(sorted(extras))}]" if extras else "."
-    pip = ["-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--require-virtualenv"]
+    pip = ["-m", "pip", "install", "--disable-pip-version-check", "--require-virtualenv"]
     # With PYTHONPATH, pip would take packages from elsewhere for installed.
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     command = [str(python), *pip, "-c", "constraints.txt", "-e", target]
-    if subprocess.call(command, cwd=ROOT, env=environment, stdout=sys.stderr):
-        sys.exit("pip failed, as it says above. Run this command again to retry.")
+    log = python.parents[1] / "pip.log"
+    with log.open("wb") as stream:
+        status = subprocess.call(command, cwd=ROOT, env=environment, stdout=stream, stderr=stream)
+    if status:
+        say("\n".join(log.read_text(encoding="utf-8", errors="replace").splitlines()[-20:]))
+        sys.exit(f"pip failed; all that it said is in {log}. Run this command again to retry.")
     # Python 3.11 reads these files in the locale's encoding, and stops at an accent in the path.
     for link in python.parents[1].glob("[Ll]ib/**/site-packages/*fkcore*.pth"):
         link.write_text(os.path.relpath(ROOT, link.parent) + "\n", encoding="ascii")
