@@ -84,7 +84,7 @@ class _Excursions:
         x = checks.call("initial", 0, task.chain.initial, block.rng, rows)
         self.x = states.copy(states.checked("initial", 0, x, rows))
         self.t, self.families = np.zeros(rows, dtype=np.int64), np.arange(rows)
-        self.best = np.minimum(_ask("score", 0, task.score, self.t.copy(), self.x), task.target)
+        self.best = self._scores(0, self.t.copy(), self.x)
         self.alive = np.ones(rows, dtype=bool)
         self.trails = _Trails(states.copy(self.x)) if task.keep_paths else None
         self.cost, self.highest = 0, float(self.best.max())
@@ -93,16 +93,20 @@ class _Excursions:
         """Move every particle until it stops or reaches the level.
 
         An adaptive level stays just above the median of its replicate's best scores, with the
-        stopped particles counted lowest. It thus rises until about half have stopped.
+        stopped particles counted lowest. It stops rising once the moving rows have halved, as
+        each further rise would start new excursions for the others to wait for.
         """
+        rising = given is None
         levels = np.full(self.shape[0], -np.inf if given is None else given)
-        rows, work = self._below(levels, rise=given is None), 0
+        rows, work = self._below(levels, rising), 0
+        at_first = rows.size
         while rows.size:
             goals = levels[0] if self.shape[0] == 1 else levels[rows // self.shape[1]]
             work += rows.size + _STEP_OVERHEAD
             rows = self._move(rows, goals)
-            if given is None and work >= self.alive.size:  # medians must not outweigh the moves
-                rows, work = self._below(levels, rise=True), 0
+            if rising and work >= self.alive.size:  # the medians must not outweigh the moves
+                rows, work = self._below(levels, rising), 0
+                rising = 2 * rows.size > at_first
 
     def _below(self, levels: np.ndarray, rise: bool) -> np.ndarray:
         """The living rows below their ``levels``, which may first rise in place."""
@@ -126,7 +130,7 @@ class _Excursions:
         if self.trails:
             self.trails.record(rows, x)
 
-        scores = np.minimum(_ask("score", latest, task.score, t, x), task.target)
+        scores = self._scores(latest, t, x)
         self.highest = max(self.highest, scores.max())
         stopped = np.asarray(checks.call("stop", latest, task.stop, t, x))
         if stopped.dtype != bool or stopped.shape != rows.shape:
@@ -139,7 +143,11 @@ class _Excursions:
         if not going.all():
             lost = rows[~going]
             self.best[lost], self.alive[lost] = -np.inf, False
-        return rows[np.flatnonzero(going & (scores < goals))]
+        return rows.compress(going & (scores < goals))
+
+    def _scores(self, latest: int, t: np.ndarray, x: State) -> np.ndarray:
+        scores = checks.call("score", latest, self.task.score, t, x)
+        return np.minimum(checks.values("score", latest, scores, len(t)), self.task.target)
 
     def _spend(self, moves: int, time: int) -> None:
         task = self.task
@@ -169,10 +177,6 @@ class _Excursions:
         self.x = states.take(self.x, rows)
         self.t, self.best = self.t[rows], self.best[rows]
         self.alive, self.families = self.alive[rows], self.families[rows]
-
-
-def _ask(name: str, time: int, function: Any, t: np.ndarray, x: State) -> np.ndarray:
-    return checks.values(name, time, checks.call(name, time, function, t, x), len(t))
 
 
 class _Trails:

@@ -17,6 +17,7 @@ from .excursions import Splitting
 from .sampled import SampledEstimate, budget, ladder, pool
 
 _MOVES = 100_000  # the default budget, for each particle of each replicate
+_BLOCK_ROWS = 16_384  # most steps move only a few stragglers, so a block must be large
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -56,7 +57,7 @@ def hitting_probability(
 
     Particles move until they reach the next level of the score or stop, and clones of the first
     kind replace the second. The estimate is the product of the shares that got through. By
-    default the levels follow the particles, so that about half stop each time: adaptive
+    default the levels follow the particles, so that up to about half stop each time: adaptive
     multilevel splitting, in a form that ties and adaptation leave unbiased (Bréhier and others,
     2016). Only particles that have yet to reach the level are moved.
 
@@ -142,6 +143,7 @@ def hitting_probability(
         executor=executor,
         progress=progress,
         row_bytes=2 * swarm_row_bytes(chain, particles),
+        least_rows=_BLOCK_ROWS,
     )
     return pool(
         [block.outcome for block in blocks],

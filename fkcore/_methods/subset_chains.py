@@ -15,12 +15,16 @@ import numpy as np
 from .._engine import checks, states
 from .._engine.blocks import Block
 from .._engine.states import State
-from .moves import retuned, where
+from .moves import retuned
 from .sampled import Outcome, splitting_error, spread, thin
+from .screens import Screen
 
-_PASSING = 0.2  # the share of a stage's states that the next level aims to keep
-_PASSING_LAST = 0.1  # the share at the threshold that makes one more level needless
-_ACCEPTANCE = 0.4
+# The share of a stage's states that its level aims to keep. The first states are independent and
+# can bear a harsh cut; later ones inherit their seeds' errors, so that gentler cuts do better.
+_PASSING = (0.07, 0.12, 0.15, 0.2)
+_NEAR_ENOUGH = 0.4  # a threshold that keeps this much of the aim is worth no level before it
+_ACCEPTANCE = 0.42
+_LEAST_PASSING = 0.5  # states a chain, on average: past a plateau, chains lengthen to give this
 _FIRST_STEP = 0.7
 
 
@@ -34,6 +38,7 @@ class Stage(NamedTuple):
     level: float
     length: int
     step: float = 1.0
+    screen: Screen | None = None
 
 
 class Points(NamedTuple):
@@ -59,32 +64,37 @@ class Problem:
     propose: Callable[[np.random.Generator, float, float, State], State]
     score: Callable[[State], Any]
     threshold: float
+    screened: bool = False  # whether x is a matrix of standard normals, which a Screen can fit
 
     def draw(self, block: Block, rows: int) -> Points:
+        block.advance(rows)
         x = checks.call("initial", 0, self.initial, block.rng, rows)
         return self._scored(block, 0, states.checked("initial", 0, x, rows), rows)
 
-    def move(
-        self, block: Block, t: int, floor: float, step: float, old: Points
-    ) -> tuple[Points, np.ndarray]:
-        """One Metropolis step within {score >= floor}, and the mask of the rows that moved."""
+    def move(self, block: Block, t: int, stage: Stage, old: Points) -> tuple[Points, Points]:
+        """One Metropolis step within {score >= floor}: the new points, and those evaluated."""
         rows = len(old.scores)
         if t == 0:
-            return self.draw(block, rows), np.ones(rows, dtype=bool)
-        x = checks.call("propose", t, self.propose, block.rng, floor, step, old.x)
-        new = self._scored(block, t, states.checked("propose", t, x, rows, old.x), rows)
-        inside = new.scores >= floor
-        x = states.apply(lambda moved, still: where(inside, moved, still), new.x, old.x)
-        return Points(x, np.where(inside, new.scores, old.scores)), inside
+            new = self.draw(block, rows)
+            return new, new
+        block.advance(rows)
+        x = checks.call("propose", t, self.propose, block.rng, stage.floor, stage.step, old.x)
+        x, tried = states.checked("propose", t, x, rows, old.x), np.arange(rows)
+        if stage.screen:
+            tried = stage.screen.tried(block.rng, old.x, x)
+            x = states.take(x, tried)
+        new = self._scored(block, t, x, tried.size) if tried.size else old.take(tried)
+        inside, sources = np.flatnonzero(new.scores >= stage.floor), np.arange(rows)
+        sources[tried[inside]] = rows + inside
+        return _joined([old, new]).take(sources), new
 
     def _scored(self, block: Block, t: int, x: State, rows: int) -> Points:
-        block.advance(rows)
         scores = checks.values("score", t, checks.call("score", t, self.score, x), rows)
         return Points(x, np.minimum(scores, self.threshold))
 
 
 def evaluations(stages: list[Stage]) -> int:
-    """Of the score, for each particle. A chain's first state was scored in the stage before."""
+    """At most, for each particle. A chain's first state was scored in the stage before."""
     return 1 + sum(stage.length - 1 for stage in stages)
 
 
@@ -101,36 +111,37 @@ class Pilot:
         """The stages, and the evaluations that it took to find them."""
         problem, size = self.problem, block.particles
         stages: list[Stage] = []
-        points, spent = problem.draw(block, size), 1
-        floor, step, log_mass = -math.inf, _FIRST_STEP, 0.0
-        while floor < problem.threshold:
-            t, visited, length = len(stages), [points], 1
-            lowest, level, above = None, None, 0
-            # On a plateau, the chains go on until enough of their states have left it.
-            while level is None:
-                batch = visited if lowest is None else []
+        points, spent, log_mass = problem.draw(block, size), 1, 0.0
+        stage = Stage(-math.inf, problem.threshold, 1, _FIRST_STEP)
+        while stage.floor < problem.threshold:
+            t, lowest, length = len(stages), None, 1
+            visited, proposed, risen = [points], [], list[Points]()
+            # On a plateau, the chains go on until enough of their states have risen above it.
+            while sum(len(part.scores) for part in risen) < size // 4:
                 for _ in range(self.moves):
                     if spent + 1 > self.allowance:
-                        raise RuntimeError(self._why_spent(floor, log_mass, [points, *visited]))
-                    points, moved = problem.move(block, t, floor, step, points)
+                        raise RuntimeError(self._why_spent(stage.floor, log_mass, [points, *risen]))
+                    points, new = problem.move(block, t, stage, points)
                     spent, length = spent + 1, length + 1
-                    step = min(retuned(step, moved.mean(), _ACCEPTANCE), 1.0) if t else step
-                    batch.append(points)
-                seen = _joined(batch)
-                if lowest is None:
-                    lowest, visited = seen.scores.min(), []
-                higher = np.flatnonzero((seen.scores > lowest) | (seen.scores == problem.threshold))
-                if higher.size:
-                    visited.append(seen.take(higher))
-                    above += higher.size
-                if above >= size // 4:
-                    seen = _joined(visited)
-                    level = _next_level(seen.scores, length * size, size // 4, problem.threshold)
+                    if t:
+                        step = retuned(stage.step, np.mean(new.scores >= stage.floor), _ACCEPTANCE)
+                        stage = stage._replace(step=min(step, 1.0))
+                    visited.append(points)
+                    proposed += [new] * (lowest is None)
+                seen, visited = _joined(visited), []
+                lowest = seen.scores.min() if lowest is None else lowest
+                higher = (seen.scores > lowest) | (seen.scores == problem.threshold)
+                risen += [seen.take(np.flatnonzero(higher))] if higher.any() else []
+
+            seen, aim = _joined(risen), _PASSING[min(t, len(_PASSING) - 1)] * length * size
+            level = _next_level(seen.scores, aim, size // 4, problem.threshold)
             passed = np.flatnonzero(seen.scores >= level)
             share = passed.size / (length * size)
-            stages.append(Stage(floor, level, max(self.moves + 1, math.ceil(1 / share)), step))
+            length = max(self.moves + 1, math.ceil(_LEAST_PASSING / share))
+            screen = Screen.fit(*_joined(proposed), stage.floor) if problem.screened else None
+            stages.append(stage._replace(level=level, length=length, screen=screen))
             points = seen.take(passed[spread(block.rng, np.array([passed.size]), np.array([size]))])
-            floor, log_mass = level, log_mass + math.log10(share)
+            stage, log_mass = stage._replace(floor=level), log_mass + math.log10(share)
         return stages, spent * size
 
     def _why_spent(self, floor: float, log_mass: float, seen: list[Points]) -> str:
@@ -144,13 +155,13 @@ class Pilot:
         )
 
 
-def _next_level(scores: np.ndarray, visited: int, least: int, threshold: float) -> float:
-    """The score that ``least`` states reach, and a share of those visited nearest the aim."""
+def _next_level(scores: np.ndarray, aim: float, least: int, threshold: float) -> float:
+    """The score that about ``aim`` of the states reach, and no fewer than ``least``."""
     levels, ties = np.unique(scores, return_counts=True)
     passing = np.cumsum(ties[::-1])[::-1]
-    if levels[-1] == threshold and passing[-1] >= _PASSING_LAST * visited:
+    if levels[-1] == threshold and passing[-1] >= max(_NEAR_ENOUGH * aim, least):
         return threshold
-    misfit = np.abs(np.log(passing / (_PASSING * visited)))
+    misfit = np.abs(np.log(passing / aim))
     return float(levels[np.argmin(np.where(passing >= least, misfit, np.inf))])
 
 
@@ -173,9 +184,8 @@ class Climb:
                 seeds = spread(block.rng, counts, np.where(counts > 0, particles, 0))
                 points, families = points.take(seeds), families[seeds]
             if families.size:
-                cost += families.size * (stage.length - 1)
-                points, chains = self._passing(block, t, points)
-                families = families[chains]
+                points, chains, spent = self._passing(block, t, points)
+                families, cost = families[chains], cost + spent
             counts = np.bincount(families // particles, minlength=block.replicates)
             extinct_at[(counts == 0) & (extinct_at < 0)] = t
             with np.errstate(divide="ignore"):
@@ -189,15 +199,15 @@ class Climb:
         x = states.take(points.x, kept)
         return Outcome(log_stages, errors, extinct_at, cost, x, log_weights, families)
 
-    def _passing(self, block: Block, t: int, points: Points) -> tuple[Points, np.ndarray]:
-        """Run a chain from each point. Return the states that pass, and the chain of each."""
-        floor, level, length, step = self.stages[t]
-        passed, chains = [], []
-        for position in range(length):
+    def _passing(self, block: Block, t: int, points: Points) -> tuple[Points, np.ndarray, int]:
+        """Run a chain from each point: the states that pass, the chain of each, and the cost."""
+        stage, passed, chains, cost = self.stages[t], [], [], 0
+        for position in range(stage.length):
             if position:
-                points, _ = self.problem.move(block, t, floor, step, points)
-            chains.append(np.flatnonzero(points.scores >= level))
+                points, evaluated = self.problem.move(block, t, stage, points)
+                cost += len(evaluated.scores)
+            chains.append(np.flatnonzero(points.scores >= stage.level))
             passed.append(points.take(chains[-1]))
         chain = np.concatenate(chains)
         order = np.argsort(chain, kind="stable")
-        return _joined(passed).take(order), chain[order]
+        return _joined(passed).take(order), chain[order], cost

@@ -8,20 +8,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from .._engine import checks, states
 from .._engine.blocks import replicate
 from .._engine.estimates import Estimate
 from .._engine.random import Seed, generator, stream
 from .._engine.states import State
+from .marginals import Marginals
 from .moves import crank_nicolson
 from .sampled import SampledEstimate, budget, ladder, pool
 from .subset_chains import Climb, Pilot, Problem, Stage, evaluations
 
 _EVALUATIONS = 10_000  # the default budget, for each particle of each replicate
-_PILOT_SIZES = (100, 1000)
-_SMALLEST_TAIL = 1e-300  # of one input; a quantile at 0 would be infinite
+_PILOT_SIZES = (60, 1000)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -146,7 +145,8 @@ def subset_simulation(
     """Estimate P(score(X) >= threshold) for independent inputs X, without bias.
 
     This is `subset_method` on standard normals Z, which quantiles map to the inputs. Its move,
-    sqrt(1 - s^2) Z + s N(0, I), works in any dimension; the pilot tunes s at each level.
+    sqrt(1 - s^2) Z + s N(0, I), works in any dimension; the pilot tunes s at each level, and
+    fits a rough boundary that spares the score most of the proposals that it would refuse.
 
     Parameters
     ----------
@@ -157,8 +157,8 @@ def subset_simulation(
     inputs : int, or list of scipy.stats laws
         A number of standard normals, or a law for each input: ``[stats.lognorm(0.2), ...]``.
     moves, particles, replicates, max_cost
-        As in `subset_method`. A level costs ``moves * particles`` evaluations a replicate, and
-        divides the probability by about 5.
+        As in `subset_method`. A level costs at most ``moves * particles`` evaluations a
+        replicate, and divides the probability by 5 to 15.
     rng, workers, executor, progress
         As in `normalizer`.
 
@@ -177,56 +177,17 @@ def subset_simulation(
     -15
     """
     checks.function("score", score, "x")
-    marginals = _Marginals(inputs)
+    marginals = Marginals(inputs)
     problem = Problem(
         lambda rng, size: rng.standard_normal((size, marginals.count)),
         lambda rng, level, step, z: crank_nicolson(rng, step, z),
         lambda z: score(marginals(z)),
         checks.number("threshold", threshold),
+        screened=True,
     )
     running = {"workers": workers, "executor": executor, "progress": progress}
     result = _solve(problem, None, moves, particles, replicates, rng, max_cost, running)
     return dataclasses.replace(result, states=marginals(result.states))
-
-
-class _Marginals:
-    """Maps standard normals to the inputs, through the nearer tail so that no digit is lost."""
-
-    def __init__(self, inputs: Any) -> None:
-        self._columns: list[tuple[list[int], Any, Any]] = []
-        if not isinstance(inputs, list | tuple):
-            self.count = checks.count("inputs (or a list of scipy.stats laws)", inputs)
-            return
-        self.count = checks.count("the number of inputs", len(inputs))
-        shared: dict[int, list[int]] = {}  # SciPy's overhead is paid once for a repeated law
-        for column, law in enumerate(inputs):
-            shared.setdefault(id(law), []).append(column)
-        for columns in shared.values():
-            law = inputs[columns[0]]
-            names = ("icdf", "iccdf") if hasattr(law, "iccdf") else ("ppf", "isf")
-            below, above = (getattr(law, name, None) for name in names)
-            if below is None or above is None or np.ndim(below(0.5)) or np.isnan(below(0.5)):
-                raise TypeError(
-                    f"inputs[{columns[0]}] must be a scipy.stats law of one variable with valid "
-                    f"parameters, as stats.norm(3, 2) is, not {law!r}."
-                )
-            self._columns.append((columns, below, above))
-
-    def __call__(self, z: np.ndarray) -> np.ndarray:
-        x = z.copy()
-        for columns, below, above in self._columns:
-            part = z.take(columns, axis=1).ravel()
-            tails = np.maximum(ndtr(-np.abs(part)), _SMALLEST_TAIL)
-            low, high = np.flatnonzero(part <= 0), np.flatnonzero(part > 0)
-            part[low], part[high] = below(tails[low]), above(tails[high])
-            if not np.isfinite(part).all():
-                raise ValueError(
-                    f"The law of inputs[{columns[0]}] has no finite quantile at a tail of "
-                    f"{tails[~np.isfinite(part)].max():.1e}. The event may be impossible; if not, "
-                    "take standard normal inputs and transform them in the score."
-                )
-            x[:, columns] = part.reshape(len(z), len(columns))
-        return x
 
 
 def _solve(
@@ -261,8 +222,8 @@ def _solve(
         stages, pilot_cost = [Stage(floor, top, moves + 1) for floor, top in pairs], 0
     if (needed := pilot_cost + chains * evaluations(stages)) > max_cost:
         raise RuntimeError(
-            f"The {len(stages)} levels up to {problem.threshold:.6g} need {needed:,} evaluations, "
-            f"and max_cost is {max_cost:,}. Raise it, or use fewer particles or replicates."
+            f"The {len(stages)} levels up to {problem.threshold:.6g} need up to {needed:,} "
+            f"evaluations, and max_cost is {max_cost:,}. Raise it, or use fewer particles."
         )
 
     outcomes = replicate(
