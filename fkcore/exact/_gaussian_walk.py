@@ -205,9 +205,12 @@ class _Grid:
 
     def interpolate(self, table: np.ndarray, x: np.ndarray) -> np.ndarray:
         """np.interp without its search, which costs more than a whole particle step."""
-        position = np.clip(np.asarray(x) / self.spacing + self.origin, 0, len(table) - 2)
-        cell = position.astype(np.intp)
-        return table.take(cell) + (position - cell) * np.diff(table).take(cell)
+        slopes = np.diff(table, append=table[-1]) / self.spacing
+        slopes[0] = 0.0  # constant beyond both ends
+        cell = (np.asarray(x) * (1 / self.spacing) + self.origin).astype(np.intp)
+        values = slopes.take(cell, mode="clip")
+        values *= x
+        return values + (table - slopes * self.x).take(cell, mode="clip")
 
     def moments(self, log_potential: LogPotential | None) -> tuple[float, float]:
         """Return the logs of the sum of the second moments in (13), and of |p|."""
