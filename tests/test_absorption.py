@@ -37,8 +37,10 @@ def test_oscillator():
     tau = 0.25
     walk = fk.Chain(lambda rng, size: np.zeros(size), lambda rng, t, x: rng.normal(x, tau**0.5))
     model = fk.FeynmanKac(walk, lambda t, previous, x: -tau * x**2 / 2, 2000)
-    state = fk.ground_state(model, np.square, particles=1000, resampling="systematic", rng=2)
-    assert_close(state.log_eigenvalue, -np.arccosh(1 + tau**2 / 2) / 2)
+    options = {"particles": 1000, "time_step": tau, "resampling": "systematic", "rng": 2}
+    state = fk.ground_state(model, np.square, **options)
+    assert_close(state.energy, np.arccosh(1 + tau**2 / 2) / (2 * tau))
+    assert state.energy.uncorrected.value > state.energy.value
     assert_close(state.yaglom, np.sqrt(1 + tau**2 / 4) + tau / 2)
     assert_close(state.updated, np.sqrt(1 + tau**2 / 4) - tau / 2)
 
@@ -83,6 +85,8 @@ def test_bad_input():
         fk.ground_state(model.chain, particles=10)
     with pytest.raises(ValueError, match="observable returned shape"):
         fk.ground_state(model, np.mean, particles=10)
+    with pytest.raises(ValueError, match="time_step must be positive"):
+        fk.ground_state(model, particles=10, time_step=0)
     with pytest.raises(ValueError, match="raise the horizon"):
         fk.ground_state(model, particles=10, burn_in=50)
     with pytest.raises(ValueError, match="horizon"):

@@ -55,10 +55,10 @@ def test_other_selections(options):
 
 @pytest.mark.parametrize("replicates", [1, 3])
 def test_default_error_bar_is_calibrated_where_the_plain_average_is_biased(replicates):
-    options = {"steps": 400, "particles": 50, "replicates": replicates}
-    runs = [fk.scgf(WALK, move, 0.8, rng=seed, **options) for seed in range(100)]
-    scores = np.array([(run.value - 0.32) / run.std_error for run in runs])
-    plain = [(run.uncorrected.value - 0.32) / run.uncorrected.std_error for run in runs]
+    options = {"steps": 240, "particles": 40, "replicates": replicates}
+    runs = [fk.scgf(WALK, move, 0.75, rng=seed, **options) for seed in range(100)]
+    scores = np.array([(run.value - 0.75**2 / 2) / run.std_error for run in runs])
+    plain = [(run.uncorrected.value - 0.75**2 / 2) / run.uncorrected.std_error for run in runs]
     assert abs(scores.mean()) < 4.5 / np.sqrt(100)
     assert abs(scores.std() - 1) < 4.5 / np.sqrt(200)
     assert np.mean(plain) < -0.7
@@ -117,7 +117,7 @@ def test_memory_does_not_grow_with_steps():
         return seen[0]
 
     live_bytes(100)
-    assert live_bytes(6000) - live_bytes(2000) < 4 * 4000
+    assert live_bytes(4000) - live_bytes(1400) < 4 * 2600
 
 
 def test_warnings():

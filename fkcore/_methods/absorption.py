@@ -13,6 +13,7 @@ from .._engine.model import Model, check_model
 from .._engine.random import Seed
 from .._engine.selection import Selection
 from .._engine.states import State
+from .batch_means import with_error_bar
 from .growth import GrowthRate, checked_burn_in, long_run
 
 
@@ -26,12 +27,15 @@ class GroundState:
         lambda, the top of the spectrum of Q(x, dy) = G(x) M(x, dy).
     log_eigenvalue : Estimate
         log lambda. Its ``uncorrected`` keeps the bias of order 1/N, as in `scgf`.
+    energy : Estimate
+        -log(lambda) / time_step, the rate of decay. It has an ``uncorrected`` too.
     yaglom, updated : Estimate or None
         eta(f) and eta(G f) / eta(G) for the observable f, where eta is the limit of eta_t.
     """
 
     eigenvalue: Estimate
     log_eigenvalue: GrowthRate
+    energy: GrowthRate
     yaglom: Estimate | None
     updated: Estimate | None
 
@@ -46,6 +50,7 @@ def ground_state(
     *,
     particles: int,
     burn_in: int | None = None,
+    time_step: float = 1.0,
     replicates: int = 1,
     rng: Seed = None,
     resampling: str = "multinomial",
@@ -73,6 +78,8 @@ def ground_state(
     particles : int
     burn_in : int, optional
         The first steps, left out of every average. By default about a fifth of the horizon.
+    time_step : float
+        The time tau that one step of the model stands for. It only sets the unit of ``energy``.
     replicates : int
         Independent runs. One is enough for an error bar, which then comes from batches of steps.
     rng, resampling, ess_threshold, workers, executor, progress
@@ -82,8 +89,8 @@ def ground_state(
     Returns
     -------
     GroundState
-        ``eigenvalue``, ``log_eigenvalue``, and in the shape of one row of the observable,
-        ``yaglom`` and ``updated``.
+        ``eigenvalue``, ``log_eigenvalue``, ``energy``, and in the shape of one row of the
+        observable, ``yaglom`` and ``updated``.
 
     Examples
     --------
@@ -92,13 +99,15 @@ def ground_state(
     >>> import numpy as np, fkcore as fk
     >>> walk = fk.Chain(lambda rng, size: np.zeros(size), lambda rng, t, x: rng.normal(x, 0.5))
     >>> model = fk.FeynmanKac(walk, lambda t, previous, x: -0.25 * x**2 / 2, horizon=2000)
-    >>> state = fk.ground_state(model, np.square, particles=1000, rng=1)
-    >>> round(-state.log_eigenvalue.value / 0.25, 1), round(state.updated.value, 1)
+    >>> state = fk.ground_state(model, np.square, particles=1000, time_step=0.25, rng=1)
+    >>> round(state.energy.value, 1), round(state.updated.value, 1)
     (0.5, 0.9)
     """
     check_model(model)
     if observable is not None:
         checks.function("observable", observable, "x")
+    if checks.number("time_step", time_step) <= 0:
+        raise ValueError(f"ground_state: time_step must be positive, not {time_step}.")
     horizon = checks.count("The model's horizon, the length of the run,", model.horizon)
     run = long_run(
         model,
@@ -116,8 +125,20 @@ def ground_state(
     laws = [run.average(updated=updated) if observable else None for updated in (False, True)]
     for note in dict.fromkeys(note for part in (rate, *laws) if part for note in part.notes):
         checks.warn(note)
+    energy, uncorrected = (_scaled(part, -1 / time_step) for part in (rate, rate.uncorrected))
     return GroundState(
-        eigenvalue=_exponential(rate), log_eigenvalue=rate, yaglom=laws[0], updated=laws[1]
+        eigenvalue=_exponential(rate),
+        log_eigenvalue=rate,
+        energy=extend(energy, GrowthRate, uncorrected=uncorrected, notes=rate.notes),
+        yaglom=laws[0],
+        updated=laws[1],
+    )
+
+
+def _scaled(rate: Estimate, factor: float) -> Estimate:
+    value, error, samples = factor * rate.value, abs(factor) * rate.std_error, factor * rate.samples
+    return with_error_bar(
+        value, error, rate._dof, samples, cost=rate.cost, extinct_at=rate.extinct_at
     )
 
 

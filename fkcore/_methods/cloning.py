@@ -1,6 +1,6 @@
 """Large deviations by cloning: the scaled cumulant generating function and the rate function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -8,19 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline, make_interp_spline
-from scipy.special import logsumexp, stdtrit
+from scipy.special import stdtrit
 
 from .._engine import checks, states
 from .._engine.estimates import Estimate, extend, plain, with_warning
 from .._engine.model import Chain, FeynmanKac, PairFunction, check_chain
 from .._engine.random import Seed, generator
 from .._engine.selection import Selection
-from ..exact._finite import FiniteModel
 from .batch_means import with_error_bar
 from .extrapolation import abscissas, columns, combine
 from .growth import GrowthRate, checked_burn_in, long_run
-
-TiltedPair = Callable[[float], tuple[Callable[..., Any], Callable[..., Any]]]
+from .tilted_pair import TiltedPair, finite_pair, pair_model
 
 _CONCAVITY_LEVEL = 1e-6
 _NEVER_SEEN = (
@@ -105,14 +103,14 @@ def scgf(
     burn_in = checked_burn_in(burn_in, steps, "steps")
     selection, rng = Selection(resampling, ess_threshold), generator(rng)
     if tilted is not None and not callable(tilted):
-        tilted = _finite_pair(chain, increment, tilted, steps)
+        tilted = finite_pair(chain, increment, tilted, steps)
 
     rates = []
     for tilt in tilts:
         if tilted is None:
             model = FeynmanKac(chain, _Cloning(increment, tilt), steps + 1)
         else:
-            model = _tilted_model(chain, tilted, tilt, steps)
+            model = pair_model(chain, tilted, tilt, steps)
         run = long_run(
             model,
             selection,
@@ -154,60 +152,6 @@ class _Cloning:
         if t == 0:
             return np.zeros(rows)
         return self.k * checks.values("increment", t, self.increment(t, previous, x), rows)
-
-
-def _tilted_model(chain: Chain, tilted: TiltedPair, k: float, steps: int) -> FeynmanKac:
-    pair = checks.call("tilted", None, tilted, k)
-    if not (isinstance(pair, tuple | list) and len(pair) == 2 and all(map(callable, pair))):
-        raise TypeError(
-            f"scgf: tilted({k:g}) returned {pair!r}. Return two functions: the tilted "
-            "step(rng, t, x), and log_g_hat(x)."
-        )
-    step, log_g_hat = pair
-    return FeynmanKac(Chain(chain.initial, step), lambda t, previous, x: log_g_hat(x), steps)
-
-
-def _finite_pair(chain: Chain, increment: Any, transition: Any, steps: int) -> TiltedPair:
-    """(2.8) and (2.9) of Angeli (2017), for a chain with this transition matrix."""
-    if np.ndim(transition) != 2:
-        raise TypeError(
-            "scgf: tilted must be the chain's transition matrix, or a function of k that returns "
-            f"the tilted step and log G-hat, not {transition!r}."
-        )
-    size = len(transition)
-    uniform, ones = np.full(size, 1 / size), np.ones(size)
-    log_density: Any = FiniteModel(uniform, transition, ones, 0).chain.log_density
-    start = np.asarray(checks.call("initial", 0, chain.initial, generator(0), 64))
-    if start.ndim != 1 or start.dtype.kind not in "iu" or start.min() < 0 or start.max() >= size:
-        raise ValueError(
-            f"scgf: with a matrix as tilted, initial must return integers in 0..{size - 1}. "
-            "Number the states so, or give tilted as a function."
-        )
-    moves = np.nonzero(transition)
-    log_m, gains = np.full((size, size), -np.inf), np.zeros((size, size))
-    log_m[moves] = log_density(1, *moves)
-    for t in sorted({1, min(2, steps), steps}):
-        now = checks.call("increment", t, increment, t, *moves)
-        now = checks.values("increment", t, now, len(moves[0]))
-        if not np.isfinite(now).all() or (t > 1 and not np.array_equal(now, gains[moves])):
-            raise ValueError(
-                "scgf: with a matrix as tilted, increment must be a finite function of previous "
-                f"and x alone, but at step {t} it is not. Leave tilted out."
-            )
-        if chain.log_density and not np.allclose(chain.log_density(t, *moves), log_m[moves]):
-            raise ValueError(
-                f"scgf: tilted is not the chain's transition matrix at step {t}. Give the plain "
-                "matrix, which scgf tilts itself."
-            )
-        gains[moves] = now
-
-    def pair(k: float) -> tuple[Callable[..., Any], Callable[..., Any]]:
-        log_q = log_m + k * gains
-        log_g_hat = logsumexp(log_q, axis=1)
-        m_hat = np.exp(log_q - log_g_hat[:, None])
-        return FiniteModel(uniform, m_hat, ones, 0).chain.step, log_g_hat.take
-
-    return pair
 
 
 def _stack(points: Sequence[Estimate]) -> Estimate:
