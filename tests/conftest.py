@@ -19,3 +19,15 @@ def walk():
 def tilted_walk(walk):
     """Ten Gaussian steps, with potentials on the nine increments before the last."""
     return fk.FeynmanKac(walk, lambda t, previous, x: 0.8 * (x - previous), horizon=10)
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client

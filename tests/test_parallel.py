@@ -27,18 +27,6 @@ def with_hook(model, hook):
     return fk.FeynmanKac(fk.Chain(model.chain.initial, step), model.log_potential, model.horizon)
 
 
-@pytest.fixture(scope="module")
-def client():
-    distributed = pytest.importorskip("distributed")
-    with (
-        distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        yield client
-
-
 @pytest.mark.parametrize("options", [{}, {"qmc": True}, {"ess_threshold": 0.5}], ids=str)
 def test_threads_change_no_bit(tilted_walk, options):
     expected = samples(tilted_walk, **options)

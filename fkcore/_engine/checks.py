@@ -16,7 +16,14 @@ FLOAT = np.dtype(np.float64)
 
 
 class EstimateWarning(UserWarning):
-    """A result or its error bar cannot be taken at face value. The message says why."""
+    """A result or its error bar cannot be taken at face value. The message says why.
+
+    Examples
+    --------
+    >>> import warnings, fkcore as fk
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", fk.EstimateWarning)  # here, a doubt is an exception
+    """
 
 
 def warn(message: str) -> None:
