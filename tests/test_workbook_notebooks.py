@@ -24,7 +24,7 @@ def test_every_cell_was_executed_in_order_and_every_claim_passed(notebook):
     cells = code_cells(notebook)
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     outputs = json.dumps([cell.outputs for cell in cells])
-    assert re.search(r"\b([1-9]\d*) of \1 claims pass", outputs)
+    assert re.search(r"(?<!\d)([1-9]\d*) of \1 claims pass", outputs)
     assert not re.search(r'"stderr"|"error"|\| FAIL \||widget-view', outputs)
     assert "widgets" not in notebook.content.metadata
 

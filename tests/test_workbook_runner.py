@@ -58,6 +58,7 @@ def test_a_run_writes_the_gallery_and_the_claims(first_run):
     files = snapshot(first_run / "figures")
     assert files.keys() >= {"01_line/line.png", "01_line/line.pdf"}
     assert b"(01_line/line.png)](../notebooks/01_line.ipynb)" in files["README.md"]
+    assert b"(01_line/line.pdf)" in files["README.md"]
 
 
 def test_refresh_stores_outputs_and_nothing_of_the_run(first_run):
@@ -97,7 +98,9 @@ def test_changed_parameters_go_elsewhere_and_mark_the_paper(workbook):
     out = workbook / "runs" / "quick,particles=1e3"
     assert claims_in(out)[0]["paper_verdict"] == "not applicable"
     assert b"1000 (3,)" in (out / "01_line" / "01_line.ipynb").read_bytes()
-    assert b"particles = 1000" in (out / "README.md").read_bytes()
+    gallery = (out / "README.md").read_bytes()
+    assert b"particles = 1000" in gallery
+    assert b".pdf" not in gallery
 
 
 def test_failures_name_the_cell_and_the_cause_and_replace_nothing(workbook, capsys):
@@ -107,7 +110,8 @@ def test_failures_name_the_cell_and_the_cause_and_replace_nothing(workbook, caps
     make_notebook(workbook, "03_exits", "import sys\nsys.exit(0)", "print('never')")
     make_notebook(workbook, "04_dies", "import os\nos._exit(0)")
     make_notebook(workbook, "05_broken").write_bytes(b"{")
-    make_notebook(workbook, "06_fine", "1")
+    make_notebook(workbook, "06_fine", "import simulator")
+    (workbook / "notebooks" / "simulator.py").touch()
     assert run(workbook) == 1
     out = capsys.readouterr().out
     assert "cell [4] (report.claim(" in out

@@ -7,6 +7,7 @@ import json
 import logging
 import re
 import subprocess
+import sys
 import threading
 import time
 from dataclasses import dataclass, field
@@ -25,9 +26,16 @@ from . import _notebooks
 from ._claims import Claim
 from ._files import INDEX, RUN_VARIABLE, read_json
 from ._notebooks import Notebook
-from ._tools import KERNEL_COMMAND, batch_environment
+from ._tools import batch_environment
 
 _KERNEL = "fkcore"
+# At its usual pace, the garbage collector takes a tenth of a short notebook's time.
+_LAUNCH = """\
+import gc
+gc.set_threshold(50_000)
+from ipykernel.kernelapp import launch_new_instance
+launch_new_instance()
+"""
 
 
 class _Literals(PythonTranslator):
@@ -77,7 +85,8 @@ class Kernels:
     def manager(self, folder: Path, environment: dict[str, str]) -> type[AsyncKernelManager]:
         """A manager that starts this very interpreter, whatever kernels the user has installed."""
         kernels = self
-        spec = KernelSpec(argv=KERNEL_COMMAND, language="python", display_name=_KERNEL)
+        command = [sys.executable, "-c", _LAUNCH, "-f", "{connection_file}"]
+        spec = KernelSpec(argv=command, language="python", display_name=_KERNEL)
 
         class Manager(AsyncKernelManager):
             @property
@@ -95,14 +104,21 @@ class Kernels:
 
 
 def execute(
-    notebook: Notebook, changed: dict[str, Any], staging: Path, timeout: int, kernels: Kernels
+    notebook: Notebook,
+    changed: dict[str, Any],
+    staging: Path,
+    kernels: Kernels,
+    *,
+    timeout: int,
+    pdf: bool,
 ) -> Outcome:
     """Run the notebook. Whatever goes wrong in it ends up in the outcome's `problems`."""
     start = time.perf_counter()
     outcome = Outcome(notebook, changed, staging / notebook.name)
     outcome.folder.mkdir()
     environment = batch_environment(staging / f"{notebook.name}.ipython")
-    environment[RUN_VARIABLE] = json.dumps({"notebook": notebook.name, "changed": list(changed)})
+    run = {"notebook": notebook.name, "changed": list(changed), "pdf": pdf}
+    environment[RUN_VARIABLE] = json.dumps(run)
     started: dict[int, Any] = {}  # papermill hands back nothing when a kernel dies
 
     def note_start(cell: Any, cell_index: int) -> None:

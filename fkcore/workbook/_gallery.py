@@ -176,5 +176,6 @@ def _section(name: str, index: dict[str, Any], notebook: str) -> list[str]:
     for figure in index.get("figures", []):
         file = quote(f"{name}/{figure['name']}")
         parts.append(f"[![{escape(figure['name'])}]({file}.png)]({link})")
-        parts.append(f"{escape(figure['caption'])} ([PDF]({file}.pdf))")
+        pdf = f" ([PDF]({file}.pdf))" if f"{figure['name']}.pdf" in index.get("files", []) else ""
+        parts.append(escape(figure["caption"]) + pdf)
     return parts

@@ -61,7 +61,7 @@ def _reproduce_parser(name: str) -> tuple[argparse.ArgumentParser, argparse._Act
     add("notebooks", nargs="*", metavar="NOTEBOOK", help="numbers or names; by default, all")
     text = "change a parameter in each chosen notebook that has it; results go under runs/"
     add("-p", "--parameter", nargs=2, action="append", metavar=("NAME", "VALUE"), help=text)
-    add("--quick", action="store_true", help="small sizes; results go to runs/quick")
+    add("--quick", action="store_true", help="small sizes and no PDFs, into runs/quick")
     add("--out", type=Path, metavar="DIR", help="write here instead of figures/, runs/ or book/")
     add("--refresh", action="store_true", help="also store the outputs in the notebooks themselves")
     add("--jobs", type=_positive, metavar="N", help="notebooks at a time (one a core, 4 at most)")

@@ -61,6 +61,7 @@ class Report:
         png = _display.png_bytes(figure)
         if self._folder is not None:
             (self._folder / f"{name}.png").write_bytes(png)
+        if self._folder is not None and self._run.get("pdf", True):
             (self._folder / f"{name}.pdf").write_bytes(_display.pdf_bytes(figure))
         self._record("figures", name, {"name": name, "caption": caption})
         _display.show(f"<{name}>", {"image/png": base64.b64encode(png).decode("ascii")})

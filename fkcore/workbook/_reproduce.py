@@ -2,11 +2,12 @@
 
 import contextlib
 import copy
+import functools
 import re
 import signal
 import tempfile
 import threading
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
@@ -55,7 +56,9 @@ def reproduce(
     print(f"Running {_count(len(notebooks), 'notebook')} of {paths[0].parent}")
     print(f"Writing into {out}", flush=True)
     claims = passed = 0
-    with contextlib.closing(_outcomes(notebooks, changes, jobs, timeout)) as outcomes:
+    # At small sizes, drawing each figure a second time would be a quarter of the work.
+    run = functools.partial(execute, timeout=timeout, pdf=not quick)
+    with contextlib.closing(_outcomes(run, notebooks, changes, jobs)) as outcomes:
         for outcome in outcomes:
             with _uninterrupted():
                 if refresh and not outcome.problems:
@@ -78,7 +81,10 @@ def _run_folder(requested: Sequence[tuple[str, str]], quick: bool) -> str:
 
 
 def _outcomes(
-    notebooks: list[Notebook], changes: dict[str, dict[str, Any]], jobs: int, timeout: int
+    run: Callable[..., Outcome],
+    notebooks: list[Notebook],
+    changes: dict[str, dict[str, Any]],
+    jobs: int,
 ) -> Generator[Outcome, None, None]:
     """Yield each notebook's outcome as it ends, while its staged files exist."""
     kernels = Kernels()
@@ -86,9 +92,7 @@ def _outcomes(
         pool = ThreadPoolExecutor(jobs)
         try:
             pending = {
-                pool.submit(
-                    execute, notebook, changes[notebook.name], Path(staging), timeout, kernels
-                )
+                pool.submit(run, notebook, changes[notebook.name], Path(staging), kernels)
                 for notebook in sorted(notebooks, key=lambda notebook: -notebook.seconds)
             }
             while pending:

@@ -13,8 +13,6 @@ from urllib.parse import quote
 
 from ._files import UsageError, json_text, write_text
 
-KERNEL_COMMAND = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
-
 
 def batch_environment(scratch: Path) -> dict[str, str]:
     """The environment in which a notebook gives the same outputs for everybody."""
@@ -62,7 +60,8 @@ def lab(workbook: Path, notebook: Path, passed_on: Sequence[str]) -> int:
         command.append("--allow-root")
     with tempfile.TemporaryDirectory(prefix="fkcore-", ignore_cleanup_errors=True) as scratch:
         # First on Jupyter's path, so that no "python3" kernel of the user's can shadow it.
-        spec = {"argv": KERNEL_COMMAND, "display_name": "Python 3", "language": "python"}
+        kernel = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+        spec = {"argv": kernel, "display_name": "Python 3", "language": "python"}
         write_text(Path(scratch, "kernels", "python3", "kernel.json"), json_text(spec))
         path = os.pathsep.join(filter(None, [scratch, os.environ.get("JUPYTER_PATH")]))
         return _wait([*command, *passed_on], workbook, os.environ | {"JUPYTER_PATH": path})
