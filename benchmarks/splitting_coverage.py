@@ -1,11 +1,10 @@
 """How often the 95% intervals of subset_simulation and hitting_probability hold the exact answer.
 
-    python benchmarks/splitting_coverage.py [--seeds 100]
+    python benchmarks/splitting_coverage.py [--seeds 100] [--replicates 20] [--particles N]
 
-None of these problems was used to choose a default. Each is run with 20 replicates of 200
-particles, and with the default arguments: one replicate of 1,000. A run that warns or gives no
-interval is not excused. The exit status is 1 unless, with 20 replicates, each call covers 92% of
-its runs overall and 87% on every problem.
+None of these problems was used to choose a default, and the particles are the calls' default
+unless given. A run that warns or gives no interval is not excused. The exit status is 1 unless
+each call covers 92% of its runs overall and 87% on every problem.
 """
 
 import argparse
@@ -18,7 +17,6 @@ from scipy import integrate, special, stats
 
 import fkcore as fk
 
-SETTINGS = {"20 x 200": {"particles": 200, "replicates": 20}, "defaults": {}}
 OVERALL, EACH = 0.92, 0.87
 
 
@@ -158,23 +156,22 @@ def measure(call, exact, seeds, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=100)
-    seeds = parser.parse_args().seeds
-    met = True
+    parser.add_argument("--replicates", type=int, default=20)
+    parser.add_argument("--particles", type=int, default=argparse.SUPPRESS)
+    options = vars(parser.parse_args())
+    seeds, met = options.pop("seeds"), True
     for method, problems in (
         ("subset_simulation", subset_problems()),
         ("hitting_probability", hitting_problems()),
     ):
-        headings = [f"{name}: covered | warned | mean / exact" for name in SETTINGS]
-        print(f"\n| `{method}` | exact | {' | '.join(headings)} |\n{'|---' * 8}|")
+        print(f"\n| `{method}` | exact | covered | warned | mean / exact |\n{'|---' * 5}|")
         coverages = []
         for name, (call, exact) in problems.items():
-            rows = [measure(call, exact, seeds, options) for options in SETTINGS.values()]
-            coverages.append([row[0] for row in rows])
-            cells = [f"{covered:.0%} | {warned:.0%} | {ratio}" for covered, warned, ratio in rows]
-            print(f"| {name} | {exact:.2e} | {' | '.join(cells)} |", flush=True)
-        overall = np.mean(coverages, axis=0)
-        print(f"| overall | | {overall[0]:.1%} | | | {overall[1]:.1%} | | |")
-        met &= overall[0] >= OVERALL and min(row[0] for row in coverages) >= EACH
+            covered, warned, ratio = measure(call, exact, seeds, options)
+            coverages.append(covered)
+            print(f"| {name} | {exact:.2e} | {covered:.0%} | {warned:.0%} | {ratio} |", flush=True)
+        print(f"| overall | | {np.mean(coverages):.1%} | | |")
+        met &= np.mean(coverages) >= OVERALL and min(coverages) >= EACH
     print(f"\nTargets {'met' if met else 'MISSED'}: {OVERALL:.0%} overall, {EACH:.0%} on each.")
     return 0 if met else 1
 

@@ -55,7 +55,7 @@ class Splitting:
             run.advance(None if self.levels is None else self.levels[stage])
             counts = run.alive.reshape(run.shape).sum(axis=1)
             extinct_at[(counts == 0) & (extinct_at < 0)] = stage
-            unfinished = (run.alive & (run.best < self.target)).reshape(run.shape).any(axis=1)
+            unfinished = counts > (run.best == self.target).reshape(run.shape).sum(axis=1)
             if not unfinished.any():
                 break
             log_mass[unfinished] += np.log(counts[unfinished] / block.particles)

@@ -124,7 +124,7 @@ class Pilot:
                     points, new = problem.move(block, t, stage, points)
                     spent, length = spent + 1, length + 1
                     if t:
-                        step = retuned(stage.step, np.mean(new.scores >= stage.floor), _ACCEPTANCE)
+                        step = retuned(stage.step, (new.scores >= stage.floor).mean(), _ACCEPTANCE)
                         stage = stage._replace(step=min(step, 1.0))
                     visited.append(points)
                     proposed += [new] * (lowest is None)
