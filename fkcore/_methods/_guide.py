@@ -92,10 +92,16 @@ class SteeredSwarm:
         swarm.mutate()
         self._score()
 
-    def log_estimates(self) -> np.ndarray:
-        """At the horizon, the log of each replicate's estimate of the probability."""
-        swarm = self.swarm
-        swarm.log_potentials[:] = np.where(self.hits, self.log_weights, -np.inf)
+    def log_estimates(self, endings: int) -> np.ndarray:
+        """At the horizon, each replicate's log p, averaged over so many draws of the last move."""
+        swarm, hits = self.swarm, self.hits.astype(np.intp)
+        for _ in range(endings - 1):
+            swarm.t, swarm.states = swarm.t - 1, swarm.parents
+            swarm.mutate()
+            self._score()
+            hits += self.hits
+        log_shares = np.append(-np.inf, np.log(np.arange(1, endings + 1) / endings))
+        np.add(self.log_weights, log_shares.take(hits), out=swarm.log_potentials)
         swarm.weigh()
         return swarm.log_normalizer.copy()
 

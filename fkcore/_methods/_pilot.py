@@ -62,7 +62,9 @@ class Scale:
     depths: np.ndarray
     log_masses: np.ndarray
 
-    def log_products(self, t: int, route: Route | None, reach: float, least: float = 0) -> np.ndarray:
+    def log_products(
+        self, t: int, route: Route | None, reach: float, least: float = 0
+    ) -> np.ndarray:
         """A row of a guide, which spreads a share of the particles evenly over depths 0 to reach.
 
         They form a ladder with no rung missing, so a path that the route overlooks is still
@@ -88,7 +90,6 @@ class Findings:
     scales: list[Scale]  # for t = 0..n
     route: Route | None
     best_score: float
-    quasi: bool  # whether the step took quasi-random draws
 
     def guide(self, event: Event, reach: float) -> Guide:
         scales = self.scales[:-1]
@@ -105,11 +106,10 @@ class Pilot:
     event: Event
     route: Route | None
     reach: float
-    qmc: bool
 
     def __call__(self, block: Block) -> Findings:
         horizon, size = self.event.horizon, block.particles
-        steered = SteeredSwarm(self.event, block, self.qmc)
+        steered = SteeredSwarm(self.event, block, qmc=False)
         depths = np.empty((horizon + 1, size), np.float32)
         ancestors = np.empty((horizon, size), np.int32)
         scales = []
@@ -123,8 +123,7 @@ class Pilot:
                 ancestors[t] = steered.swarm.ancestors
         hits = steered.hits
         route = _fit(depths, ancestors, steered.log_weights, hits) if hits.any() else None
-        quasi = self.qmc and not steered.swarm.missed_quasi
-        return Findings(scales, route, float(steered.scores.max()), quasi)
+        return Findings(scales, route, float(steered.scores.max()) + 0.0)
 
 
 def _measure(scores: np.ndarray, log_weights: np.ndarray) -> Scale:

@@ -20,6 +20,7 @@ _FEWEST_REPLICATES = 48  # of the final run: few and large, which suits quasi-ra
 _MOST_PARTICLES, _MOST_BYTES = 2**20, 2**28  # of one population
 _STEADY = 0.25  # the largest relative variance of a replicate whose skew is harmless
 _LEAP = 16  # the final run is at most this many times the trial that sized it
+_LATTICE_MARGIN = 1.6  # a lattice leaves mostly the variance of outliers, which trials often miss
 _AIM = 0.85  # of the error asked for, since both the trial's error and the final one are noisy
 
 
@@ -28,6 +29,7 @@ class Replicates(NamedTuple):
 
     logs: np.ndarray
     particles: int
+    quasi: bool  # whether the step took quasi-random draws
 
     @property
     def relative_variance(self) -> float:
@@ -51,12 +53,6 @@ class Replicates(NamedTuple):
     def paths(self) -> int:
         return self.particles * len(self.logs)
 
-    @property
-    def tied(self) -> bool:
-        """Whether the replicates that hit take few distinct values."""
-        hits = self.logs[self.logs > -np.inf]
-        return np.unique(hits.round(10)).size < hits.size / 2
-
 
 @dataclass(frozen=True)
 class _Estimator:
@@ -64,13 +60,15 @@ class _Estimator:
 
     guide: Guide
     qmc: bool
+    endings: int
 
-    def __call__(self, block: Block) -> np.ndarray:
+    def __call__(self, block: Block) -> tuple[np.ndarray, bool]:
         guide = self.guide
         steered = SteeredSwarm(guide.event, block, self.qmc)
         for row in zip(guide.knots, guide.log_products, strict=True):
             steered.advance(*row)
-        return steered.log_estimates()
+        logs = steered.log_estimates(self.endings)
+        return logs, self.qmc and not steered.swarm.missed_quasi
 
 
 class Stages:
@@ -78,14 +76,16 @@ class Stages:
 
     Attributes
     ----------
-    cost : the moves so far.
+    cost, path_cost : the moves so far, and those of one particle in a trial or the final run.
     qmc : True, False, or None while quasi-random noise is in use and may yet be dropped.
     findings : of the latest pilot that hit the event, or else of the latest.
     """
 
     def __init__(self, event: Event, max_cost: int, qmc: bool | None, **running: Any) -> None:
         self.event, self.max_cost, self.qmc, self._running = event, max_cost, qmc, running
-        self.cost = 0
+        # The last move has the largest share of the variance, and nearly all of the outliers.
+        self._endings = math.isqrt(event.horizon)
+        self.cost, self.path_cost = 0, event.horizon + self._endings - 1
         self.findings: Findings
         self._row_bytes = swarm_row_bytes(event.chain, LEAST_PATHS) + 40
         self._variance = 0.0  # N times the relative variance, as the pilots suggest it
@@ -97,10 +97,9 @@ class Stages:
         route: Route | None = None
         reach, size = _FIRST_REACH, min(_FIRST_PILOT, self._paths_left(1 / 8), largest)
         while True:
-            pilot = Pilot(self.event, route, reach, self.qmc is not False)
-            (found,) = self._run(pilot, size, 1, row_bytes)
-            if self.qmc is None and not found.quasi:
-                self.qmc = False
+            (found,) = self._run(
+                Pilot(self.event, route, reach), size, 1, self.event.horizon, row_bytes
+            )
             if found.route or not route:
                 self.findings = found
             if found.route:
@@ -129,21 +128,20 @@ class Stages:
         # A first guess: quasi-random noise gains most where many steps share the variance.
         factor = 4 if self.qmc is False else math.sqrt(40 / self.event.horizon)
         particles = max(factor * self._variance, 64)
-        paths = max(_TRIAL_REPLICATES * particles, self._variance / wanted / (2.5 * _LEAP))
+        paths = max(_TRIAL_REPLICATES * particles, self._variance / wanted / (4 * _LEAP))
         paths = min(paths, max(self._paths_left(1) / 8, _TRIAL_REPLICATES))
         while True:
             trial = self.estimate(guide, min(paths, self._paths_left(1 / 2)), _TRIAL_REPLICATES)
             paths, needed = trial.paths, math.inf
-            if self.qmc is None and trial.tied:
-                # A lattice can give so few values that their spread says nothing of the error.
-                self.qmc, growth = False, 2.0
+            if self.qmc is None and not self._lattice_helps(trial):
+                self.qmc, growth = False, max(4 * self._variance / trial.particles, 1)
             elif trial.relative_variance > _STEADY:
                 growth = min(2 * trial.relative_variance / _STEADY, 8)
             else:
                 variance = trial.relative_variance * trial.particles
-                leap = max(variance / wanted / paths, 1)
-                if self.qmc is not False and variance < self._variance / 3:
-                    leap **= 0.9  # where quasi-random noise gains, it gains more with more particles
+                leap = max(variance / wanted / paths * (_LATTICE_MARGIN if trial.quasi else 1), 1)
+                if trial.quasi and variance < self._variance / 4:
+                    leap **= 0.7  # where a lattice gains, it gains more with more particles
                 needed = leap * paths
                 growth = min(leap, self._paths_left(1) / paths) / _LEAP * 1.5
                 if growth <= 1.5:
@@ -160,19 +158,34 @@ class Stages:
         """Share ``paths`` particles between at least ``fewest`` replicates."""
         replicates = max(fewest, math.ceil(paths / _largest_population(self._row_bytes)))
         particles = int(paths / replicates)
-        task = _Estimator(guide, self.qmc is not False)
-        blocks = self._run(task, particles, replicates, self._row_bytes)
-        return Replicates(np.concatenate(blocks), particles)
+        task = _Estimator(guide, self.qmc is not False, self._endings)
+        blocks = self._run(task, particles, replicates, self.path_cost, self._row_bytes)
+        logs, quasi = zip(*blocks, strict=True)
+        return Replicates(np.concatenate(logs), particles, any(quasi))
+
+    def _lattice_helps(self, trial: Replicates) -> bool:
+        """Whether the bulk of a quasi-random trial is narrower than the pilots led to expect."""
+        ordered = np.sort(trial.logs)
+        low, high = ordered[len(ordered) // 6], ordered[-1 - len(ordered) // 6]
+        # A lattice can give so few values that their spread says nothing of the error.
+        if (
+            not trial.quasi
+            or low == -np.inf
+            or np.unique(ordered.round(10)).size < ordered.size / 2
+        ):
+            return False
+        return ((high - low) / 2) ** 2 * trial.particles < self._variance
 
     def _paths_left(self, share: float) -> int:
         """How many particles can still be run before this share of the budget is spent."""
-        return int(share * self.max_cost - self.cost) // self.event.horizon
+        return int(share * self.max_cost - self.cost) // self.path_cost
 
-    def _run(self, task: Any, particles: int, replicates: int, row_bytes: int) -> list[Any]:
-        steps = self.event.horizon
+    def _run(
+        self, task: Any, particles: int, replicates: int, steps: int, row_bytes: int
+    ) -> list[Any]:
         self.cost += particles * replicates * steps
-        sizes = {"particles": particles, "replicates": replicates, "row_bytes": row_bytes}
-        return replicate(task, steps=steps, **sizes, **self._running)
+        options = {"steps": steps, "row_bytes": row_bytes, **self._running}
+        return replicate(task, particles=particles, replicates=replicates, **options)
 
 
 def _largest_population(row_bytes: int) -> int:

@@ -19,7 +19,7 @@ from .._engine.states import State
 from ._guide import Event
 from ._tail_stages import LEAST_PATHS, Replicates, Stages
 
-_TOLERATED = 1.5  # times the error asked for, which a healthy run all but never passes
+_TOLERATED = 2  # times the error asked for; one large replicate can take a healthy run past 1.3
 _OTHER_WAYS = (
     "Selection cannot help if the event is made in very few steps or by one heavy-tailed jump, or "
     "if the score gives no early sign of it: then use subset_simulation on the noise."
@@ -82,8 +82,8 @@ def tail_probability(
     max_cost : int
         The most single-particle moves to simulate, in all stages together.
     qmc : bool, optional
-        Sequential quasi-Monte Carlo, as in `run`. By default it is used unless the step takes no
-        quasi-random draw or the replicates tie. False forces independent noise.
+        Sequential quasi-Monte Carlo, as in `run`. By default it is kept if the trials show that it
+        helps. False forces independent noise.
     rng, workers, executor, progress
         As in `normalizer`. Workers share the trials and the final run; a pilot is one population.
 
@@ -141,13 +141,13 @@ def tail_probability(
         particles=final.particles,
         _skewness=max(trial.skewness, final.skewness, 0.0),
     )
-    if qmc and not stages.findings.quasi:
+    if qmc and not final.quasi:
         estimate = with_warning(estimate, NO_QUASI_DRAW)
-    return _judged(estimate, final, needed, relative_error, max_cost)
+    return _judged(estimate, final, needed, relative_error, stages)
 
 
 def _judged(
-    estimate: TailEstimate, final: Replicates, needed: float, asked: float, max_cost: int
+    estimate: TailEstimate, final: Replicates, needed: float, asked: float, stages: Stages
 ) -> TailEstimate:
     """The estimate, with a warning if it cannot be taken at face value."""
     paths, reached = final.paths, estimate.relative_error
@@ -157,23 +157,27 @@ def _judged(
             cause = f"All {paths:,} paths met the event, so 1 - p is likely below {3 / paths:.0e}."
         blind = replace(estimate, std_error=math.nan, relative_error=math.nan)
         return with_warning(blind, f"The replicates all agree, so there is no error bar. {cause}")
+    failed = f"tail_probability did not converge within max_cost={stages.max_cost:,}"
     short = needed >= paths + len(final.logs)
-    if needed == math.inf or (not short and reached > _TOLERATED * asked):
-        return with_warning(
-            estimate,
-            f"tail_probability did not converge in {estimate.cost:,} moves (max_cost is "
-            f"{max_cost:,}): rare replicates are far larger than the rest, so the estimate and "
-            f"its error bar may both be far too small. {_OTHER_WAYS} Otherwise raise max_cost, or "
-            "ask for a smaller relative_error.",
+    if needed == math.inf:
+        message = (
+            f"{failed}: rare replicates are far larger than the rest, so the estimate and its "
+            f"error bar may both be far too small. {_OTHER_WAYS} Otherwise raise max_cost."
         )
-    if short and reached > asked:
-        return with_warning(
-            estimate,
-            f"tail_probability did not converge within max_cost={max_cost:,}: the relative error "
-            f"is {reached:.2g}, where {asked:g} was asked for, which needs a max_cost of about "
-            f"{1.3 * needed * estimate.model.horizon:.0e}. {_OTHER_WAYS}",
+    elif short and reached > asked:
+        message = (
+            f"{failed}: the relative error is {reached:.2g}, and {asked:g} needs a max_cost of "
+            f"about {1.3 * needed * stages.path_cost:.0e}. {_OTHER_WAYS}"
         )
-    return estimate
+    elif reached > _TOLERATED * asked:
+        message = (
+            f"tail_probability did not converge: the relative error is {reached:.2g}, not "
+            f"{asked:g}, because a replicate was far larger than any in the trials. Run again "
+            f"with a smaller relative_error. {_OTHER_WAYS}"
+        )
+    else:
+        return estimate
+    return with_warning(estimate, message)
 
 
 def _out_of_reach(stages: Stages) -> str:
