@@ -59,6 +59,8 @@ _STYLE = """\
 div.math { overflow-x: auto; overflow-y: hidden; }
 article table.docutils { font-size: 0.85rem; }
 article table.docutils td, article table.docutils th { text-align: left; }
+:is(.cell_output, #claims-and-errata) td:nth-child(4):nth-last-child(3) { white-space: nowrap; }
+#claims-and-errata td:first-child { min-width: 12em; }
 section > details { margin: 1em 0; }
 section > details > summary { cursor: pointer; color: var(--color-link); }
 """
