@@ -1,6 +1,6 @@
 """subset_simulation against OpenTURNS' SubsetSampling, on three standard reliability problems.
 
-    python benchmarks/openturns_subset.py [--runs 1000]
+    python benchmarks/openturns_subset.py [--runs 500]
 
 Both get the same vectorised NumPy function and their default settings, which evaluate about
 10,000 points a level, and run on one thread. The error is the mean squared relative error of the
@@ -132,7 +132,7 @@ def compare(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=500)
     parser.add_argument("--side", choices=["fkcore", "openturns"], help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.side is None:

@@ -233,6 +233,7 @@ def test_workers_and_executors_change_no_bit():
         ({"inputs": [stats.norm(), 3]}, TypeError, r"inputs\[1\]"),
         ({"inputs": [stats.norm(0, -1)]}, TypeError, "valid parameters"),
         ({"particles": 1}, ValueError, "particles"),
+        ({"particles": 1e13}, MemoryError, "fewer particles"),
         ({"moves": 0}, ValueError, "moves"),
     ],
 )

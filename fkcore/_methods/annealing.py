@@ -9,7 +9,7 @@ import numpy as np
 
 from .._engine import checks, states
 from .._engine.blocks import Block, replicate
-from .._engine.memory import swarm_row_bytes
+from .._engine.memory import require_memory, swarm_row_bytes
 from .._engine.model import Chain, FeynmanKac
 from .._engine.random import Seed, generator
 from .._engine.selection import Selection
@@ -127,6 +127,7 @@ def anneal(
     size = int(np.clip(rows // 20, *_PILOT_SIZES)) if needs_pilot else 0
     max_cost = budget(max_cost, _MOVES * (rows + size))
     row_bytes = 3 * swarm_row_bytes(Chain(initial, lambda rng, t, x: x), particles)
+    require_memory(particles * row_bytes, "Use fewer particles and more replicates.")
 
     if needs_pilot:
         pilot = Pilot(tempering, betas, ess_fraction, moves, max_cost / (rows + size), max_cost)

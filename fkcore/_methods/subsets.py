@@ -12,6 +12,7 @@ import numpy as np
 from .._engine import checks, states
 from .._engine.blocks import replicate
 from .._engine.estimates import Estimate
+from .._engine.memory import require_memory
 from .._engine.random import Seed, generator, stream
 from .._engine.states import State
 from .marginals import Marginals
@@ -209,6 +210,7 @@ def _solve(
     probe = checks.call("initial", 0, problem.initial, stream([0], 0), 2)
     state_bytes = states.row_bytes(states.checked("initial", 0, probe, 2))
     row_bytes = (moves + 6) * (state_bytes + 16)
+    require_memory(particles * row_bytes, "Use fewer particles and more replicates.")
 
     if levels is None:
         # Whatever the pilot spends a particle, the replicates will spend about as much.
