@@ -61,8 +61,9 @@ class Estimate:
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """A confidence interval (low, high): NaN where there is no standard error.
 
-        With q the quantile of Student's law, it is value exp(-+ q relative_error) for a positive
-        quantity, whose replicates are skewed, and value -+ q std_error for any other.
+        With q the quantile of Student's law, it is value -+ q std_error for a signed quantity.
+        A positive one has skewed replicates, and with m = q relative_error its interval runs from
+        value exp(-m) to value exp(m + m min(m, 2) / 2).
         """
         if self._log_scale:
             with np.errstate(over="ignore"):
@@ -75,8 +76,13 @@ class Estimate:
     def log_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The logs of the ends of `interval`, also where those underflow."""
         margin = self._quantile(level) * self.relative_error
-        with np.errstate(divide="ignore", invalid="ignore"):
-            down, up = (-margin, margin) if self._log_scale else np.log1p([-margin, margin])
+        if self._log_scale:
+            # In the Edgeworth expansion of a lognormal mean, skew moves the upper end by m^2.
+            # The log scale alone provides half of that.
+            down, up = -margin, margin * (1 + np.minimum(margin, 2) / 2)
+        else:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                down, up = np.log1p([-margin, margin])
         return plain(self.log_value + down), plain(self.log_value + up)
 
     def _quantile(self, level: float) -> Any:

@@ -24,7 +24,7 @@ def read_observations(observations: Any) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(f"observations has shape {values.shape}: its rows hold no number.")
     if values.dtype.kind in "fc":
         gaps = gaps | np.isnan(values)
-    missing = gaps.reshape(len(gaps), -1).all(axis=1)
+    missing = np.asarray(gaps.reshape(len(gaps), -1).all(axis=1))
     if values.dtype.kind in "fc" or gaps[~missing].any():
         values = np.where(gaps, np.nan, values)
     else:

@@ -113,9 +113,9 @@ def _spread(keys: np.ndarray, order: np.ndarray, ends: np.ndarray, work: np.ndar
     for k in range(size):
         start, ends[k] = start + ends[k], start
     for i in range(size):
-        k = uint64(bins[i])
-        order[uint64(ends[k])] = before[i]
-        ends[k] += 1
+        own = uint64(bins[i])
+        order[uint64(ends[own])] = before[i]
+        ends[own] += 1
     return True
 
 

@@ -126,7 +126,7 @@ def _count_ends(weights: np.ndarray, scale: float, offsets: np.ndarray, out: np.
     else:
         for i in range(weights.size):
             position += weights[i] * scale
-            stratum = min(int64(position), out.size - 1)
+            stratum = min(int(position), out.size - 1)
             place = uint64(stratum + (offsets[uint64(stratum)] < position - stratum))
             if place >= places:
                 return
