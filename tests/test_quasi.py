@@ -42,3 +42,20 @@ def test_slices_of_a_large_population_share_one_lattice():
     model = fk.FeynmanKac(chain, lambda t, previous, x: x, 1)
     u = fk.run(model, particles=100_001, qmc=True, rng=3).states
     assert stats.kstest(u, "uniform").statistic < 2 / u.size
+
+
+def test_an_order_that_never_changes_does_no_harm(walk):
+    model = fk.FeynmanKac(walk, lambda t, previous, x: 0 * x, 5)
+    assert variance_ratio(model, lambda x: x**2, order=lambda t, x: 0 * x) > 1
+
+
+@pytest.mark.parametrize("particles", range(240, 250))
+def test_two_noise_columns_fill_the_cube_whatever_the_size(particles):
+    def step(rng, t, x):
+        u = rng.random((len(x), 2))
+        return (x + u[:, 0] - u[:, 1] > 0.7) * 1.0
+
+    chain = fk.Chain(lambda rng, size: rng.random(size), step)
+    model = fk.FeynmanKac(chain, lambda t, previous, x: 0 * x, 1)
+    p = fk.estimate(model, lambda x: x, particles=particles, replicates=400, qmc=True, rng=4)
+    assert p.samples.var() < p.value * (1 - p.value) / particles / 3

@@ -11,13 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.quasi import fill_lattice, hilbert_keys, nearly_sort, normal_quantile
-from .._kernels.random import fill_exponential, fill_normal, to_exponential
+from .._kernels.quasi import (
+    arrange_generators,
+    fill_lattice,
+    hilbert_keys,
+    nearly_sort,
+    normal_quantile,
+    quotient_sums,
+)
+from .._kernels.random import fill_exponential, fill_normal, fill_uniform, to_exponential
 from . import states
 from .random import Fill, Generator
 
 _HILBERT_BITS = 32  # of the whole key, so also the most coordinates that it can follow
-_TUNED_COLUMNS = 6  # strides are searched for this many noise columns; later ones are random
+_GENERATORS = 48  # kept for each N, so also the most quasi-random columns in a step
+_CANDIDATES = 2048
 
 NO_QUASI_DRAW = (
     "qmc=True gained little: step took no quasi-random draw. Those are rng.random, uniform, "
@@ -32,9 +40,18 @@ class QuasiGenerator(Generator):
     def __init__(self, bit_generator: np.random.BitGenerator, state: Any = None) -> None:
         super().__init__(bit_generator, state)
         self._rows, self.drew = -1, False
+        self._shifts = np.empty((0, 0), np.uint64)
+        self._turn = np.empty((0, 1), np.int64)
 
     def new_points(self, replicates: int, particles: int) -> None:
-        """Start a step: the shifts are drawn anew, as the columns are asked for."""
+        """Start a step, with new shifts and the next generators in turn.
+
+        If one generator served every step, and the particles kept their order, the successive
+        noises of all the rows would lie on one curve: far worse than independent noise.
+        """
+        if len(self._turn) != replicates:
+            self._turn = self.integers(2**31, size=(replicates, 1))
+        self._turn += self._shifts.shape[1]
         self._shifts = np.empty((replicates, 0), np.uint64)
         self._particles = particles
 
@@ -44,21 +61,23 @@ class QuasiGenerator(Generator):
 
     def _draw(self, fill: Fill, size: Any) -> np.ndarray:
         shape = tuple(size) if np.iterable(size) else (size,)
-        if shape[:1] != (self._rows,):
+        strides = _strides(self._particles) if shape[:1] == (self._rows,) else np.empty(0)
+        if not len(strides) or self._column == len(strides):
             return super()._draw(fill, size)
-        first, self._column = self._column, self._column + math.prod(shape[1:])
+        points = np.empty((math.prod(shape[1:]), self._rows))
+        first, self._column = self._column, min(self._column + len(points), len(strides))
         replicates, known = self._shifts.shape
         if known < self._column:
             more = self.bit_generator.random_raw((replicates, self._column - known))
             self._shifts = np.concatenate([self._shifts, more], axis=1)
-        points = np.empty((self._column - first, self._rows))
         fill_lattice(
-            _strides(self._particles, self._column)[first:],
+            strides.take((self._turn + np.arange(first, self._column)) % len(strides)),
             np.ascontiguousarray(self._shifts[:, first : self._column]),
             self._particles,
             self._start,
             points,
         )
+        fill_uniform(self._stream, points[self._column - first :].reshape(-1))
         u = points.reshape(-1)
         if fill is fill_exponential:
             to_exponential(u)
@@ -72,42 +91,16 @@ class QuasiGenerator(Generator):
 
 
 @functools.lru_cache(maxsize=256)
-def _strides(particles: int, columns: int) -> np.ndarray:
-    """Generators of a rank-1 lattice whose first coordinate is the row, as fractions of 2^64."""
-    generators = _tuned_generators(particles, min(columns, _TUNED_COLUMNS))
-    tuned = [(z % particles << 64) // particles for z in generators]
-    return np.concatenate(
-        [np.array(tuned, np.uint64), np.random.PCG64(0).random_raw(columns - len(tuned))]
-    )
-
-
-@functools.lru_cache(maxsize=256)
-def _tuned_generators(particles: int, columns: int) -> tuple[int, ...]:
-    """Column by column, the generator that pairs best with the row and the earlier columns."""
-    if columns == 0:
-        return ()
-    earlier = _tuned_generators(particles, columns - 1)
-    golden = round(particles * (math.sqrt(5) - 1) / 2)
-    candidates = [
-        z for z in range(max(golden - 200, 1), golden + 200) if math.gcd(z, particles) == 1
-    ]
-    inverses = [pow(z, -1, particles) for z in (1, *earlier)]
-    best = min(
-        candidates,
-        key=lambda z: sum(
-            _quotient_sum(z * inverse % particles, particles) for inverse in inverses
-        ),
-    )
-    return (*earlier, best)
-
-
-def _quotient_sum(z: int, particles: int) -> int:
-    """The sum of the partial quotients of z/N, which bounds the plane lattice's discrepancy."""
-    total = 0
-    while z:
-        total += particles // z
-        z, particles = particles % z, z
-    return total
+def _strides(particles: int) -> np.ndarray:
+    """Good generators z of a lattice (j, j z) mod N, as z/N in fractions of 2^64."""
+    half = max(particles // 2, 1)  # z and N - z are mirror images
+    spread = np.arange(_CANDIDATES) * (math.sqrt(5) - 1) / 2 % 1
+    candidates = np.unique((spread * half).astype(np.int64) + 1)
+    candidates = candidates[np.gcd(candidates, particles) == 1]
+    ranked = candidates[np.argsort(quotient_sums(candidates, particles), kind="stable")]
+    generators = ranked[: min(max(len(ranked) // 2, 1), _GENERATORS)]
+    arrange_generators(generators, particles)
+    return np.array([(z % particles << 64) // particles for z in generators.tolist()], np.uint64)
 
 
 def sorting_permutation(keys: np.ndarray, replicates: int) -> np.ndarray:

@@ -67,22 +67,54 @@ def fill_lattice(
 ) -> None:
     """Rows ``start``... of the point sets (j strides + shifts) mod 1, j < particles, end to end.
 
-    ``strides`` (columns,) and ``shifts`` (populations, columns) are fractions of 2^64, and
+    ``strides`` and ``shifts``, both (populations, columns), are fractions of 2^64, and
     ``out`` is (columns, rows). A uniform shift makes each point uniform in the open cube.
     It is then folded, u to 1 - |2u - 1|, so that the integrand is periodic, as lattices like.
     """
-    for column in range(strides.size):
+    for column in range(strides.shape[1]):
         done = 0
         while done < out.shape[1]:
             population, first = divmod(start + done, particles)
             part = out[column, done : done + particles - first]
-            stride = strides[column]
+            stride = strides[population, column]
             point = shifts[population, column] + stride * uint64(first)
             for j in range(part.size):
                 folded = uint64(point << uint64(1)) ^ uint64(int64(point) >> 63)
                 part[j] = uint64((folded >> uint64(12)) | _ONE_BITS).view(float64) - (1 - 2.0**-53)
                 point += stride
             done += part.size
+
+
+@kernel
+def quotient_sums(generators: np.ndarray, particles: int) -> np.ndarray:
+    """The sum of the partial quotients of z/N, which bounds the discrepancy of (j, j z) mod N."""
+    sums = np.zeros(generators.size, np.int64)
+    for i in range(generators.size):
+        z, n = generators[i], particles
+        while z:
+            sums[i] += n // z
+            z, n = n % z, z
+    return sums
+
+
+@kernel
+def arrange_generators(generators: np.ndarray, particles: int) -> None:
+    """Reorder them so that neighbours y, z also make a good lattice (j, j y, j z) mod N.
+
+    It is bad if a + b y + c z = 0 mod N for small a, b, c: its points then lie on a few planes.
+    """
+    for place in range(1, generators.size):
+        best, least = place, math.inf
+        for i in range(place, min(place + 12, generators.size)):
+            badness = 0.0
+            for earlier in range(max(place - 2, 0), place):
+                for b in range(-6, 7):
+                    for c in range(1, 7 if b else 1):
+                        a = (b * generators[earlier] + c * generators[i]) % particles
+                        badness += 1 / float(b * c * max(min(a, particles - a), 1)) ** 2
+            if badness < least:
+                best, least = i, badness
+        generators[place], generators[best] = generators[best], generators[place]
 
 
 @kernel
