@@ -317,3 +317,9 @@ def test_importing_loads_neither_jupyter_nor_matplotlib():
         "print([m for m in ('matplotlib', 'IPython', 'nbformat', 'pandas') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_a_negative_answer_that_underflows_does_not_print_as_exact(walk):
+    model = fk.FeynmanKac(walk, lambda t, previous, x: 0 * x - 500, 2)
+    tiny = fk.estimate(model, lambda x: -(x**2), measure="gamma", particles=99, replicates=9, rng=1)
+    assert f"too small for a float +- {tiny.relative_error:.1%}" in repr(tiny)

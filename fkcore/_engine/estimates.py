@@ -134,6 +134,8 @@ class Estimate:
             exponent, fraction = divmod(self.log_value / math.log(10), 1)
             value = f"{10**fraction:.{digits}g}e{exponent:+.0f}"
             error = f"{10**fraction * relative:.2g}e{exponent:+.0f}"
+        elif self.value == 0 and 0 < relative < math.inf:
+            value, error = "a negative number too small for a float", f"{relative:.1%}"
         if math.isnan(relative) and math.isnan(self.std_error):
             return f"{value}, no error bar"
         if relative < 1e-13 or (self.value == 0 == self.std_error and math.isnan(relative)):

@@ -82,8 +82,9 @@ def one_run_error(sums: np.ndarray, log_scale: float, swarm: Swarm, carriers: np
         excess = np.expm1(-(swarm.selections + 1) * np.log1p(-1 / particles))
         squares = np.square(sums)
         variance = (1 + excess) * squares.sum(axis=0) - excess * sums.sum(axis=0) ** 2
-        # That difference is noisy, even negative: never claim less than its own noise.
-        noise = np.sqrt(np.square(squares).sum(axis=0)) if swarm.selections else 0.0
+        # That difference is noisy, even negative: never claim less than its own standard
+        # deviation, which is this for family sizes that are about exponential.
+        noise = np.sqrt(np.square(squares).sum(axis=0)) / 2 if swarm.selections else 0.0
         log_error = log_scale + np.log(np.maximum(variance, noise)) / 2
         ancestors = np.abs(carriers).sum(axis=0) ** 2 / np.square(carriers).sum(axis=0)
     return OneRun(np.where(ancestors < 1.1, np.nan, log_error), ancestors)

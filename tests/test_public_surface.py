@@ -1,0 +1,80 @@
+"""The released names. A line may be added to public_surface.txt; none may leave or change."""
+
+import dataclasses
+import doctest
+import inspect
+from pathlib import Path
+
+import pytest
+
+import fkcore as fk
+from fkcore import plots, workbook
+
+PINNED = Path(__file__).with_name("public_surface.txt")
+NAMES = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (fk, fk.exact, plots, workbook)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
+
+
+def signature(function):
+    bare = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+    ]
+    return str(inspect.Signature(bare))
+
+
+def members(name, kind):
+    """The lines for a class's public attributes and methods."""
+    fields = (
+        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    )
+    inherited = set() if kind is fk.Estimate or not issubclass(kind, fk.Estimate) else OF_ESTIMATE
+    for member in sorted({*fields, *dir(kind)} - inherited - {*dir(tuple), *dir(Warning)}):
+        if not member.startswith("_"):
+            value = getattr(kind, member, None)
+            yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"
+
+
+OF_ESTIMATE = {*dir(fk.Estimate), *fk.Estimate.__dataclass_fields__}
+
+
+def surface():
+    for name, value in NAMES.items():
+        if inspect.isfunction(value):
+            result = inspect.signature(value).return_annotation
+            ours = inspect.isclass(result) and result.__module__.startswith("fkcore")
+            kind = " -> Estimate" if ours and issubclass(result, fk.Estimate) else ""
+            yield f"{name}{signature(value)}{kind}"
+            if ours and result not in NAMES.values():
+                yield from members(f"{name}()", result)
+        elif inspect.isclass(value):
+            made_by_users = value not in (fk.Estimate, fk.Population, fk.EstimateWarning)
+            yield f"{name}{signature(value) if made_by_users else ''}"
+            yield from members(name, value)
+        else:
+            yield name
+
+
+def test_names_and_signatures_are_the_released_ones():
+    assert sorted(surface()) == PINNED.read_text(encoding="utf-8").splitlines()
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if callable(NAMES[name])])
+def test_each_has_an_example(name):
+    assert doctest.DocTestParser().get_examples(NAMES[name].__doc__)
+
+
+def test_options_are_keyword_only_with_one_default():
+    shared = {"replicates": 1, "rng": None, "resampling": "multinomial", "workers": 1}
+    shared |= {"executor": None, "progress": None, "order": None, "keep_paths": False}
+    for call in filter(inspect.isfunction, NAMES.values()):
+        parameters = inspect.signature(call).parameters
+        for option in shared.keys() & parameters.keys():
+            assert parameters[option].kind is inspect.Parameter.KEYWORD_ONLY
+            assert parameters[option].default == shared[option]
+        if "replicates" in parameters:
+            assert {"rng", "workers", "executor", "progress"} <= parameters.keys()
