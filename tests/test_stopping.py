@@ -194,3 +194,11 @@ def test_bad_arguments():
         result.continuation(3, [0.0])
     with pytest.raises(ValueError, match="one row a point"):
         result.stop(1, 0.0)
+
+
+def test_the_array_that_a_potential_returns_is_left_alone():
+    die = fk.FiniteModel(np.full(6, 1 / 6), np.full((6, 6), 1 / 6), np.ones(6), horizon=2)
+    zeros = np.zeros(40_000)
+    model = fk.FeynmanKac(die.chain, lambda t, previous, x: zeros[: len(x)], 2)
+    fk.snell_envelope(model, lambda t, x: x + 1, particles=100, rng=1)
+    assert not zeros.any()

@@ -27,7 +27,7 @@ class Swarm:
     ----------
     t, states : the time, and X_t of every row.
     parents, ancestors : the states at t - 1 (None at t = 0), and each row's flat index in them.
-    log_potentials : log G_t of every row, while t < horizon. It may be the model's own array.
+    log_potentials : log G_t of every row, while t < horizon. A method may change it before `weigh`.
     scaled_weights, totals : (replicates, N) weights with maximum 1, and their sums. Valid from
         `weigh` until `select`, which spends them.
     log_normalizer, log_mean, ess : (replicates,). After `weigh`: log gamma_{t+1}(1), what this
@@ -166,11 +166,7 @@ class Swarm:
             if t < self.horizon:
                 name = self._potential_name
                 logs = checks.call(name, t, self._log_potential, t, previous, x)
-                logs = checks.values(name, t, logs, rows, scan=False)
-                if rows == self.rows:
-                    self.log_potentials = logs
-                else:
-                    self.log_potentials[part] = logs
+                self.log_potentials[part] = checks.values(name, t, logs, rows, scan=False)
             if rows == self.rows:
                 whole = x
             else:
