@@ -71,8 +71,11 @@ def start_up() -> None:
     first, bare = script(1000), "import numba, scipy.special"
     ratios = [in_new_process(first) / in_new_process(bare) for _ in range(11)]
     row("import and first estimate, over `import numba, scipy.special`", np.median(ratios))
+    least = "from fkcore._kernels.weights import *; has_nan_or_inf(np.zeros(1))"
+    ratios = [in_new_process(least) / in_new_process(bare) for _ in range(11)]
+    row("loading one tiny cached numba function, over the same", np.median(ratios))
     with tempfile.TemporaryDirectory() as empty:
-        row("the same with nothing compiled, seconds", in_new_process(first, NUMBA_CACHE_DIR=empty))
+        row("first estimate with nothing compiled, seconds", in_new_process(first, NUMBA_CACHE_DIR=empty))
 
 
 def cluster() -> None:
