@@ -75,7 +75,10 @@ def start_up() -> None:
     ratios = [in_new_process(least) / in_new_process(bare) for _ in range(11)]
     row("loading one tiny cached numba function, over the same", np.median(ratios))
     with tempfile.TemporaryDirectory() as empty:
-        row("first estimate with nothing compiled, seconds", in_new_process(first, NUMBA_CACHE_DIR=empty))
+        row(
+            "first estimate with nothing compiled, seconds",
+            in_new_process(first, NUMBA_CACHE_DIR=empty),
+        )
 
 
 def cluster() -> None:
