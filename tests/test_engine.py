@@ -85,7 +85,7 @@ def test_conditional_path_is_the_gaussian_bridge(tilted_walk, replicates):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"ess_threshold": 0.4}, {"measure": "eta"}, {"given": lambda x: x > 7}], ids=str
+    "options", [{}, {"ess_threshold": 0.4}, {"measure": "eta"}, {"given": lambda x: x > 7}]
 )
 def test_one_runs_error_bar_matches_the_spread_of_many(tilted_walk, options):
     runs = [fk.estimate(tilted_walk, high, particles=3000, rng=k, **options) for k in range(300)]
