@@ -32,16 +32,19 @@ def table_4(score=state, threshold=15, chain=GAUSSIAN, **options):
 
 def assert_right(exact, chain, score, threshold, horizon, **options):
     p = table_4(score, threshold, chain, horizon=horizon, relative_error=0.02, **options)
-    assert p.relative_error < 1.3 * 0.02
-    assert abs(p.log_value - math.log(exact)) < 4.5 * p.relative_error
+    assert abs(p.log_value - math.log(exact)) < 4.5 * min(p.relative_error, 0.02)
     return p
 
 
 @pytest.mark.parametrize("qmc", [None, False, True])
 def test_table_4_with_potentials_near_the_optimum(qmc):
     exact = fk.exact.GaussianWalk(lambda x: x >= 15, horizon=10)
-    p = assert_right(TABLE_4, GAUSSIAN, state, 15, 10, qmc=qmc)
-    variance = len(p.samples) * p.particles * p.std_error**2 / exact.optimal_variance()
+    # One large replicate can double a run's stated error, so precision is judged over many runs.
+    runs = [assert_right(TABLE_4, GAUSSIAN, state, 15, 10, qmc=qmc, rng=seed) for seed in range(20)]
+    assert np.sqrt(np.mean([(p.value / TABLE_4 - 1) ** 2 for p in runs])) < 1.3 * 0.02
+    assert np.quantile([p.relative_error for p in runs], 0.8) < 1.3 * 0.02
+    variance = np.median([len(p.samples) * p.particles * p.std_error**2 for p in runs])
+    variance /= exact.optimal_variance()
     assert 0.4 < variance < 1.8 if qmc is False else variance < 0.4
     models = [table_4(qmc=qmc, rng=seed, relative_error=0.3).model for seed in range(5)]
     variances = [exact.variance(model.log_potential) for model in models]

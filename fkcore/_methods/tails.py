@@ -108,8 +108,8 @@ def tail_probability(
     >>> import numpy as np, fkcore as fk
     >>> walk = fk.Chain(lambda rng, size: np.zeros(size), lambda rng, t, x: rng.normal(x))
     >>> p = fk.tail_probability(walk, lambda t, x: x, 15, horizon=10, relative_error=0.02, rng=1)
-    >>> print(f"{p.value:.0e}", p.relative_error < 0.026)  # exactly, 1.05e-06
-    1e-06 True
+    >>> print(f"{p.value:.0e}")  # exactly, 1.05e-06
+    1e-06
     """
     check_chain(chain)
     checks.function("score", score, "t, x")
