@@ -29,9 +29,14 @@ def tilted_walk(walk):
 @pytest.fixture(scope="module")
 def client():
     distributed = pytest.importorskip("distributed")
+    any_port = {"dashboard_address": "127.0.0.1:0"}  # or two test processes meet on port 8787
     with (
         distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs=any_port,
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
