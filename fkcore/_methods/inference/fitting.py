@@ -1,0 +1,141 @@
+"""The iteration that particle EM and stochastic gradient ascent share, and its result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._engine import checks
+from ..._engine.blocks import Block, replicate
+from ..._engine.estimates import Estimate, extend, with_warning
+from ..._engine.genealogy import Genealogy
+from ..._engine.pooling import from_samples
+from ..._engine.quasi import NO_QUASI_DRAW
+from ..._engine.selection import Selection
+from ..._engine.states import State
+from ..._engine.swarm import Swarm
+from ..smoothing.additive import Term, follow_sums, sums_row_bytes
+from .islands import Family, member
+from ..smoothing.backward import checked_candidates
+
+_DRIFT_LEVEL = 1 - 1e-5
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class FitEstimate(Estimate):
+    """A fitted parameter: the mean of the iterates after the burn-in.
+
+    The error bar is that of the simulation. It is not the statistical uncertainty of the
+    parameter, and leaves out the bias of order 1/N and any distance still to go.
+
+    Attributes
+    ----------
+    iterates : ndarray, shape (replicates, iterations + 1, ...)
+        The start, and the parameter after each iteration.
+    log_likelihoods : ndarray, shape (replicates, iterations)
+        The particle estimate of log Z_n at each iterate but the last.
+    """
+
+    iterates: np.ndarray
+    log_likelihoods: np.ndarray
+
+
+@dataclass(frozen=True)
+class Search:
+    """The iteration theta <- update(k, theta, Q_n^theta(sum of the increments))."""
+
+    family: Family
+    name: str
+    increment: Callable[[int, State, State, np.ndarray], Any]
+    update: Callable[[int, np.ndarray, np.ndarray], np.ndarray]
+    method: str
+    candidates: int | None
+    selection: Selection
+
+    def fit(
+        self, start: Any, iterations: int, burn_in: int | None, particles: int, **running: Any
+    ) -> FitEstimate:
+        checks.function("family", self.family, "theta")
+        start, iterations = as_parameter("start", start), checks.count("iterations", iterations)
+        burn_in = iterations // 2 if burn_in is None else checks.count("burn_in", burn_in, 0)
+        if burn_in >= iterations:
+            raise ValueError(f"burn_in must be below the {iterations} iterations, not {burn_in}.")
+        model = member(self.family, start[()])
+        checks.count("the horizon of family(theta)", model.horizon)
+        candidates = checked_candidates("method", self.method, self.candidates, model.chain)
+        runs = replicate(
+            lambda block: self._iterate(block, start, iterations, candidates),
+            particles=particles,
+            row_bytes=sums_row_bytes(model, particles, candidates),
+            steps=iterations * model.horizon,
+            batched=False,
+            **running,
+        )
+        iterates, log_likelihoods, costs, missed_quasi = map(np.array, zip(*runs, strict=True))
+        settled = iterates[:, burn_in + 1 :]
+        mean = from_samples(settled.mean(axis=1), cost=costs.sum())
+        fit = extend(mean, FitEstimate, iterates=iterates, log_likelihoods=log_likelihoods)
+        if _drifting(settled):
+            fit = with_warning(
+                fit,
+                "The iterates were still drifting after the burn-in, so the error bar is too "
+                "small. Use more iterations, or start from this result.",
+            )
+        return with_warning(fit, NO_QUASI_DRAW) if missed_quasi.any() else fit
+
+    def _iterate(
+        self, block: Block, start: np.ndarray, iterations: int, candidates: int | None
+    ) -> tuple[Any, ...]:
+        iterates, log_likelihoods, cost = [start], [], 0
+        for k in range(1, iterations + 1):
+            theta = iterates[-1][()]
+            try:
+                swarm, sums = self._expect(block, theta, candidates)
+                iterates.append(self.update(k, theta, sums))
+                if iterates[-1].shape != start.shape:
+                    raise ValueError(
+                        f"maximize returned shape {iterates[-1].shape}. Return a parameter "
+                        f"shaped like start: {start.shape}."
+                    )
+            except Exception as error:
+                error.add_note(f"In iteration {k}, at theta = {theta}.")
+                raise
+            log_likelihoods.append(swarm.log_normalizer[0])
+            cost += swarm.cost
+        return iterates, log_likelihoods, cost, swarm.missed_quasi
+
+    def _expect(self, block: Block, theta: np.ndarray, candidates: int | None) -> tuple[Swarm, Any]:
+        model = member(self.family, theta)
+        times = range(model.horizon)  # the last move has no bearing on Z_n
+        term = Term(self.name, lambda t, previous, x: self.increment(t, previous, x, theta), times)
+        swarm = Swarm(model, block, self.selection)
+        sums = follow_sums(swarm, Genealogy(swarm), model, [term], candidates)
+        if sums is None:
+            raise ValueError(
+                f"Every particle was killed at step {swarm.t}, so there is no next iterate. Use "
+                "more particles, or a start under which the data are possible."
+            )
+        return swarm, np.einsum("n,n...->...", swarm.weights[0], sums)
+
+
+def as_parameter(name: str, value: Any) -> np.ndarray:
+    """A read-only copy, so that no user's function can rewrite the iterates."""
+    array = np.array(value)
+    if array.dtype.kind not in "iuf" or not array.size:
+        raise TypeError(f"{name} must be a number or an array of numbers, not {value!r}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, not {array}.")
+    array = array.astype(float)
+    array.flags.writeable = False
+    return array
+
+
+def _drifting(settled: np.ndarray) -> bool:
+    """Whether the replicates agree that the later iterates differ from the earlier ones."""
+    if min(settled.shape[:2]) < 2:
+        return False
+    early, late = (half.mean(axis=1) for half in np.array_split(settled, 2, axis=1))
+    low, high = from_samples(late - early, cost=0).interval(_DRIFT_LEVEL)
+    rounding = 1e-9 * np.abs(settled).max(axis=(0, 1))
+    return bool(np.any((low > rounding) | (high < -rounding)))

@@ -1,0 +1,252 @@
+"""Interacting islands: the posterior of a parameter, and the evidence, by SMC-squared."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..._engine import checks, states
+from ..._engine.blocks import Block, replicate
+from ..._engine.estimates import with_warning
+from ..._engine.memory import swarm_row_bytes
+from ..._engine.quasi import NO_QUASI_DRAW
+from ..._engine.random import Seed, generator, stream
+from ..._engine.selection import Selection
+from ..._engine.states import State
+from ..._engine.swarm import Swarm
+from .islands import Archipelago, Family, Prior, advance, load, member, parameters, unload
+from ..shared.moves import RandomWalk, metropolis
+from ..shared.weighted_sample import Outcome, pool, thin
+from ..samplers.interacting_mcmc import SamplerEstimate
+
+_FEW_ISLANDS = 5
+_STUCK = 0.03  # an acceptance rate below which the moves renew next to nothing
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PosteriorEstimate(SamplerEstimate):
+    """The evidence, with a sample of the posterior (``states``, ``weights``, `mean`).
+
+    Attributes
+    ----------
+    move_times : ndarray
+        The times t, counted in potentials seen, at which the islands were selected and moved.
+    acceptance : ndarray
+        The share of the proposals accepted at each of those times.
+    """
+
+    move_times: np.ndarray
+    acceptance: np.ndarray
+
+
+def parameter_posterior(
+    family: Family,
+    prior: Sequence[Any],
+    *,
+    islands: int,
+    particles: int,
+    replicates: int = 1,
+    moves: int = 3,
+    ess_threshold: float = 0.5,
+    rng: Seed = None,
+    resampling: str = "multinomial",
+    qmc: bool = False,
+    order: Callable[[int, State], Any] | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> PosteriorEstimate:
+    """Sample the posterior Z_n(theta) prior(d theta) / Z, and estimate the evidence Z unbiasedly.
+
+    Z_n(theta) is the normalizing constant of a model with a parameter: the likelihood, for a
+    hidden Markov model. An island is a value of theta with a particle system of its own, weighed
+    by that system's mean potential. From time to time the islands are selected, and shaken by
+    particle Metropolis moves (Chopin, Jacob and Papaspiliopoulos, 2013). The target is exact for
+    any number of particles. A pilot run chooses the times and the proposals, which are then frozen.
+
+    Parameters
+    ----------
+    family : callable
+        ``family(theta)`` returns a `FeynmanKac`. All islands advance in one array, so theta has
+        shape (rows, d): one row for each row of the states that the model will be given. It is
+        called at every step, and never outside the prior's support.
+    prior : list of d continuous scipy.stats laws
+        The independent priors of the columns of theta.
+    islands, particles : int
+        The number of islands, and of particles on each. Use enough particles that log Z_n(theta)
+        is estimated to within about 1.
+    replicates : int
+        Independent runs of all the islands. Error bars need them.
+    moves : int
+        Metropolis steps after each selection. Each runs every island again from time 0.
+    ess_threshold : float
+        The pilot selects when its effective number of islands falls below this fraction. With 0,
+        this is importance sampling from the prior.
+    resampling, qmc, order
+        As in `run`, for the particles of each island.
+    rng, workers, executor, progress
+        As in `normalizer`.
+
+    Returns
+    -------
+    Estimate
+        Of Z, with ``normalizers`` (the evidence after each potential), the posterior as
+        ``states`` of shape (rows, d), ``weights`` and ``mean(h)``, and the diagnostics
+        ``move_times`` and ``acceptance``.
+
+    Examples
+    --------
+    A walk with an unknown drift is seen five times, through noise.
+
+    >>> import numpy as np, fkcore as fk
+    >>> from scipy import stats
+    >>> y = [0.0, 1.0, 2.5, 3.0, 4.5]
+    >>> def family(theta):
+    ...     (drift,) = theta.T
+    ...     walk = fk.Chain(lambda rng, n: np.zeros(n), lambda rng, t, x: rng.normal(x + drift))
+    ...     return fk.FeynmanKac(walk, lambda t, previous, x: -((y[t] - x) ** 2) / 2, len(y))
+    >>> z = fk.parameter_posterior(family, [stats.norm()], islands=2000, particles=20,
+    ...                            replicates=5, rng=1)
+    >>> round(z.mean(lambda theta: theta[:, 0]).value, 1)
+    0.9
+    """
+    checks.function("family", family, "theta")
+    laws, selection = Prior(prior), Selection(resampling, qmc=qmc, order=order)
+    islands, particles = checks.count("islands", islands, 2), checks.count("particles", particles)
+    replicates, moves = checks.count("replicates", replicates), checks.count("moves", moves)
+    threshold = checks.number("ess_threshold, a fraction of the islands,", ess_threshold, 0, 1)
+    theta = laws.draw(stream([0], 0), 4)
+    probe = member(family, theta)
+    horizon = checks.count("the horizon of family(theta)", probe.horizon)
+    # The islands, their proposals and the outcome of a move are in memory together.
+    row_bytes = 3 * (swarm_row_bytes(probe.chain, len(theta)) + 2 * theta[0].nbytes)
+    shared: dict[str, Any] = {"particles": islands * particles, "row_bytes": row_bytes}
+    shared |= {"rng": generator(rng), "progress": progress, "batched": False}
+
+    archipelago = Archipelago(family, laws, horizon, particles, selection)
+    task = _Voyage(archipelago, islands, moves, replicates, threshold, {})
+    [pilot] = replicate(task, **shared)
+    runs = replicate(
+        replace(task, threshold=0.0, walks=pilot.walks),
+        replicates=replicates,
+        workers=workers,
+        executor=executor,
+        steps=horizon + moves * sum(pilot.walks),
+        **shared,
+    )
+    times = np.array(list(pilot.walks), dtype=int)
+    accepted = np.array([[run.accepted.get(t, np.nan) for t in times] for run in runs])
+    reached = np.maximum(np.isfinite(accepted).sum(axis=0), 1)
+    result = pool(
+        [run.outcome for run in runs],
+        PosteriorEstimate,
+        particles=islands,
+        pilot_cost=pilot.outcome.cost,
+        if_extinct=(
+            "Every island lost all its particles, so the evidence 0 has no error bar. Use more "
+            "particles or islands, or a prior that allows the data."
+        ),
+        move_times=times,
+        acceptance=np.nansum(accepted, axis=0) / reached,
+    )
+    return _with_diagnosis(result, runs) if result.weights.size else result
+
+
+class _Log(NamedTuple):
+    """What one replicate sends back."""
+
+    outcome: Outcome
+    walks: dict[int, RandomWalk]
+    accepted: dict[int, float]
+    ess: np.ndarray
+    missed_quasi: bool
+
+
+@dataclass(frozen=True)
+class _Voyage:
+    """One run of all the islands. It moves them where it has a walk, or the ESS calls for one."""
+
+    archipelago: Archipelago
+    islands: int
+    moves: int
+    replicates: int
+    threshold: float
+    walks: dict[int, RandomWalk]
+
+    def __call__(self, block: Block) -> _Log:
+        cost, report = 0, block.advance
+
+        def count(moves: int) -> None:
+            nonlocal cost
+            cost += moves
+            report(moves)
+
+        block, archipelago = replace(block, advance=count), self.archipelago
+        swarm = archipelago.launch(block, archipelago.prior.draw(block.rng, self.islands))
+        log_stages, ess = np.full(swarm.horizon, -np.inf), np.zeros(swarm.horizon)
+        walks, accepted = dict(self.walks), {}
+        # An island's log-weight is its log-likelihood less this, which makes all level at a move.
+        offsets, weights = np.zeros(self.islands), np.zeros(self.islands)
+        while swarm.t < swarm.horizon and advance(swarm):
+            t, log_weights = swarm.t, swarm.log_normalizer - offsets
+            log_total = logsumexp(log_weights)
+            weights = np.exp(log_weights - log_total)
+            log_stages[t - 1] = log_total - np.log(self.islands)
+            ess[t - 1] = 1 / np.square(weights).sum()
+            if t in walks or ess[t - 1] < self.threshold * self.islands:
+                walks[t], accepted[t] = self._renew(block, swarm, weights, walks.get(t))
+                offsets = swarm.log_normalizer - log_stages[t - 1]
+                weights = np.full(self.islands, 1 / self.islands)
+
+        living = np.flatnonzero(weights * (not swarm.extinct))
+        kept, log_shares = thin(block.rng, np.array([len(living)]), self.islands, self.replicates)
+        rows = living[kept]
+        log_weights = log_stages[-1] + np.log(weights[rows] * len(living)) + log_shares
+        extinct_at = np.array([swarm.t if swarm.extinct else -1])
+        theta = parameters(swarm)[rows]
+        outcome = Outcome(log_stages[None], [], extinct_at, cost, theta, log_weights, rows)
+        return _Log(outcome, walks, accepted, ess, swarm.missed_quasi)
+
+    def _renew(
+        self, block: Block, swarm: Swarm, weights: np.ndarray, walk: RandomWalk | None
+    ) -> tuple[RandomWalk, float]:
+        """Select the islands and move them. Return the walk, and the share that it moved."""
+        chosen, size = np.empty(self.islands, np.int64), self.islands
+        totals, scratch = weights.sum(keepdims=True), np.empty((1, size + 1))
+        Selection("systematic").draw(block.rng, weights[None], np.zeros(1), totals, scratch, chosen)
+        log_prior = self.archipelago.prior.log_density(parameters(swarm))
+        current = states.take(unload(swarm, log_prior), chosen)
+        walk = walk or RandomWalk.fit(current["x"])
+        evaluate = partial(self.archipelago.evaluate, block, like=current, t=swarm.t)
+        moved = 0
+        for _ in range(self.moves):
+            current, accepted = metropolis(block.rng, current, walk, evaluate)
+            moved += int(accepted.sum())
+        load(swarm, current)
+        return walk, moved / (size * self.moves)
+
+
+def _with_diagnosis(result: PosteriorEstimate, runs: list[_Log]) -> PosteriorEstimate:
+    ess = np.median([run.ess for run in runs if run.outcome.extinct_at[0] < 0], axis=0)
+    if ess.min() < _FEW_ISLANDS:
+        result = with_warning(
+            result,
+            f"Only about {ess.min():.1f} islands carry the weight at step {ess.argmin()}, so the "
+            "posterior and its error bars may be far off. Use more islands or particles, a "
+            "higher ess_threshold, or a narrower prior.",
+        )
+    if (result.acceptance < _STUCK).any():
+        worst = result.acceptance.argmin()
+        result = with_warning(
+            result,
+            f"The moves at time {result.move_times[worst]} were accepted only "
+            f"{result.acceptance[worst]:.1%} of the time, so the islands are copies of a few. "
+            "Use more particles, which makes the likelihood less noisy.",
+        )
+    if any(run.missed_quasi for run in runs):
+        result = with_warning(result, NO_QUASI_DRAW)
+    return result

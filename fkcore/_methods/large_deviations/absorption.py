@@ -1,0 +1,158 @@
+"""Absorbed chains in the long run: the top eigenvalue, the Yaglom measure, the ground state."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._engine import checks
+from ..._engine.estimates import Estimate, extend, plain
+from ..._engine.model import Model, check_model
+from ..._engine.random import Seed
+from ..._engine.selection import Selection
+from ..._engine.states import State
+from .batch_means import with_error_bar
+from .growth import GrowthRate, checked_burn_in, long_run
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class GroundState:
+    """What `ground_state` returns.
+
+    Attributes
+    ----------
+    eigenvalue : Estimate
+        lambda, the top of the spectrum of Q(x, dy) = G(x) M(x, dy).
+    log_eigenvalue : Estimate
+        log lambda. Its ``uncorrected`` keeps the bias of order 1/N, as in `scgf`.
+    energy : Estimate
+        -log(lambda) / time_step, the rate of decay. It has an ``uncorrected`` too.
+    yaglom, updated : Estimate or None
+        eta(f) and eta(G f) / eta(G) for the observable f, where eta is the limit of eta_t.
+    """
+
+    eigenvalue: Estimate
+    log_eigenvalue: GrowthRate
+    energy: GrowthRate
+    yaglom: Estimate | None
+    updated: Estimate | None
+
+    def __repr__(self) -> str:
+        lines = [f"{name}: {part!r}" for name, part in vars(self).items() if part is not None]
+        return "\n".join(["GroundState", *lines]).replace("\n", "\n  ")
+
+
+def ground_state(
+    model: Model,
+    observable: Callable[[State], Any] | None = None,
+    *,
+    particles: int,
+    burn_in: int | None = None,
+    time_step: float = 1.0,
+    replicates: int = 1,
+    rng: Seed = None,
+    resampling: str = "multinomial",
+    ess_threshold: float | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> GroundState:
+    """Estimate the top eigenvalue of a model that does not change with time, and its limit laws.
+
+    gamma_n(1) grows like lambda^n, so log lambda is the time average of the log mean weight. With
+    G = exp(-tau V) and a Brownian step of variance tau, this is diffusion Monte Carlo, and
+    -log(lambda) / tau tends to the lowest energy of -Laplacian / 2 + V as tau tends to 0.
+
+    The particles settle to the Yaglom measure eta. If M is reversible for mu, then once weighted
+    by G their law is proportional to h dmu, where Q h = lambda h is the ground state.
+
+    Parameters
+    ----------
+    model : FeynmanKac or FiniteModel
+        Its horizon is the length of the run. Memory does not grow with it.
+    observable : callable, optional
+        ``observable(x)`` returns one number a particle, shape (rows,), or one row, (rows, ...),
+        such as histogram bins. An entry that is always 0 has no error bar.
+    particles : int
+    burn_in : int, optional
+        The first steps, left out of every average. By default about a fifth of the horizon.
+    time_step : float
+        The time tau that one step of the model stands for. It only sets the unit of ``energy``.
+    replicates : int
+        Independent runs. One is enough for an error bar, which then comes from batches of steps.
+    rng, resampling, ess_threshold, workers, executor, progress
+        As in `normalizer`. With a small time step the weights are nearly equal, and
+        ``resampling="systematic"`` is far less noisy than the default.
+
+    Returns
+    -------
+    GroundState
+        ``eigenvalue``, ``log_eigenvalue``, ``energy``, and in the shape of one row of the
+        observable, ``yaglom`` and ``updated``.
+
+    Examples
+    --------
+    The harmonic oscillator at tau = 0.25: the energy is 0.499, and h has variance 0.883.
+
+    >>> import numpy as np, fkcore as fk
+    >>> walk = fk.Chain(lambda rng, size: np.zeros(size), lambda rng, t, x: rng.normal(x, 0.5))
+    >>> model = fk.FeynmanKac(walk, lambda t, previous, x: -0.25 * x**2 / 2, horizon=2000)
+    >>> state = fk.ground_state(model, np.square, particles=1000, time_step=0.25, rng=1)
+    >>> round(state.energy.value, 1), round(state.updated.value, 1)
+    (0.5, 0.9)
+    """
+    check_model(model)
+    if observable is not None:
+        checks.function("observable", observable, "x")
+    if checks.number("time_step", time_step) <= 0:
+        raise ValueError(f"ground_state: time_step must be positive, not {time_step}.")
+    horizon = checks.count("The model's horizon, the length of the run,", model.horizon)
+    run = long_run(
+        model,
+        Selection(resampling, ess_threshold),
+        burn_in=checked_burn_in(burn_in, horizon, "the horizon"),
+        particles=particles,
+        replicates=replicates,
+        observable=observable,
+        rng=rng,
+        workers=workers,
+        executor=executor,
+        progress=progress,
+    )
+    rate = run.growth_rate()
+    laws = [run.average(updated=updated) if observable else None for updated in (False, True)]
+    for note in dict.fromkeys(note for part in (rate, *laws) if part for note in part.notes):
+        checks.warn(note)
+    energy, uncorrected = (_scaled(part, -1 / time_step) for part in (rate, rate.uncorrected))
+    return GroundState(
+        eigenvalue=_exponential(rate),
+        log_eigenvalue=rate,
+        energy=extend(energy, GrowthRate, uncorrected=uncorrected, notes=rate.notes),
+        yaglom=laws[0],
+        updated=laws[1],
+    )
+
+
+def _scaled(rate: Estimate, factor: float) -> Estimate:
+    value, error, samples = factor * rate.value, abs(factor) * rate.std_error, factor * rate.samples
+    return with_error_bar(
+        value, error, rate._dof, samples, cost=rate.cost, extinct_at=rate.extinct_at
+    )
+
+
+def _exponential(logarithm: Estimate) -> Estimate:
+    with np.errstate(over="ignore", invalid="ignore"):
+        value = np.exp(logarithm.value)
+        return extend(
+            logarithm,
+            Estimate,
+            value=plain(value),
+            log_value=logarithm.value,
+            std_error=plain(value * logarithm.std_error),
+            relative_error=logarithm.std_error,
+            samples=np.exp(logarithm.samples),
+            log_samples=logarithm.samples,
+            _log_scale=True,
+        )

@@ -1,0 +1,252 @@
+"""A population in the long run: its growth rate, and time averages over its particles.
+
+The product of the mean weights is unbiased, so its logarithm is too low by half its variance,
+up to terms in 1/N^2. That variance is measured from batches of steps, and the half added back.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..._engine import checks, states
+from ..._engine.blocks import Block, replicate
+from ..._engine.estimates import Estimate, extend
+from ..._engine.memory import swarm_row_bytes
+from ..._engine.model import Model
+from ..._engine.selection import Selection
+from ..._engine.swarm import Swarm
+from .batch_means import batch_lengths, drifts, period, spread, with_error_bar
+
+# The chance that two children share a parent, beyond the 1/N of equal weights.
+_COLLAPSED, _UNEVEN = 0.5, 0.035
+_LONGEST_LAG = 1200
+_ROUNDING = 1e-12
+_TOO_SHORT = (
+    "The run is too short beside the chain's memory, or the model changes with time, so one "
+    "replicate gives no reliable error bar. Use more steps, or 20 or more replicates."
+)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class GrowthRate(Estimate):
+    """An `Estimate` of lim log gamma_n(1) / n, with its bias of order 1/N removed.
+
+    Attributes
+    ----------
+    uncorrected : Estimate
+        The plain time average of the log mean weight, which is too low by about c / N. Its error
+        bar is that of its noise alone, as `extrapolate` needs.
+    """
+
+    uncorrected: Estimate
+
+
+class Trace(NamedTuple):
+    """What is kept of a run, whatever its length. The arrays have one row a replicate."""
+
+    growth: np.ndarray  # (replicates, batches) sums of the log mean weight
+    crowding: np.ndarray  # (replicates,) mean of 1 / ESS
+    extinct_at: np.ndarray
+    cost: np.ndarray
+    log_weights: np.ndarray  # (replicates, batches, 2) of the averages, before and after G_t
+    averages: np.ndarray  # (replicates, batches, 2, ...) of the observable
+
+
+@dataclass(frozen=True)
+class _Follow:
+    """The task that runs a block through the burn-in, then through the batches."""
+
+    model: Model
+    selection: Selection
+    potential_name: str
+    start: int
+    lengths: np.ndarray
+    observable: Callable[[states.State], Any] | None
+    lag: int
+
+    def __call__(self, block: Block) -> Trace:
+        swarm = Swarm(self.model, block, self.selection, self.potential_name)
+        shape = block.replicates, len(self.lengths)
+        growth, crowding = np.zeros(shape), np.zeros(block.replicates)
+        log_weights = np.full((*shape, 2), -np.inf)
+        averages = np.zeros((*shape, 2, *self._observe(swarm).shape[2:]))
+        recent = deque([swarm.log_normalizer.copy()] * (self.lag + 2), maxlen=self.lag + 2)
+        for batch, length in enumerate([self.start, *self.lengths], start=-1):
+            observing = batch >= 0 and self.observable is not None
+            for _ in range(0 if swarm.extinct else length):
+                if observing:
+                    before = (
+                        np.ones(swarm.shape) if swarm.carried is None else np.exp(swarm.carried)
+                    )
+                swarm.weigh()
+                if swarm.extinct:
+                    break
+                recent.append(swarm.log_normalizer.copy())
+                if batch >= 0:
+                    growth[:, batch] += swarm.log_mean
+                    crowding += 1 / np.fmax(swarm.ess, 1)
+                if observing and (swarm.extinct_at < 0).all():
+                    self._average(swarm, before, recent, log_weights[:, batch], averages[:, batch])
+                if swarm.t + 1 < swarm.horizon:
+                    swarm.select()
+                    swarm.mutate()
+        cost = np.full(block.replicates, swarm.cost // block.replicates)
+        crowding /= self.lengths.sum()
+        return Trace(growth, crowding, swarm.extinct_at, cost, log_weights, averages)
+
+    def _observe(self, swarm: Swarm) -> np.ndarray:
+        if self.observable is None:
+            return np.empty((*swarm.shape, 0))
+        values = checks.call("observable", swarm.t, self.observable, swarm.states)
+        values = checks.values("observable", swarm.t, values, swarm.rows, columns=True)
+        return values.reshape(*swarm.shape, *values.shape[1:])
+
+    def _average(
+        self,
+        swarm: Swarm,
+        before: np.ndarray,
+        recent: deque[np.ndarray],
+        log_total: np.ndarray,
+        mean: np.ndarray,
+    ) -> None:
+        """Fold this step into a batch's running means.
+
+        Weighing a step by the growth over the last ``lag`` steps removes the bias of order 1/N
+        (Umrigar, Nightingale and Runge, 1993), since gamma_t(f) is estimated without bias.
+        """
+        weights = np.stack([before / before.sum(axis=1, keepdims=True), swarm.weights], axis=1)
+        values = self._observe(swarm).reshape(*swarm.shape, -1)
+        if not np.isfinite(values).all():
+            raise ValueError(f"observable returned -inf at step {swarm.t}. Keep it finite.")
+        now = (weights @ values).reshape(mean.shape)
+        log_weight = np.stack([recent[-2] - recent[0], recent[-1] - recent[1]], axis=1)
+        np.logaddexp(log_total, log_weight, out=log_total)
+        mean += (np.exp(log_weight - log_total).T * (now - mean).T).T
+
+
+@dataclass(frozen=True)
+class LongRun:
+    """The replicates of one model, and what can be estimated from them."""
+
+    trace: Trace
+    lengths: np.ndarray
+    particles: int
+    burn_in: int
+
+    def growth_rate(self) -> GrowthRate:
+        """Its notes hold the warnings, which the caller is to issue."""
+        sums, steps = self.trace.growth, int(self.lengths.sum())
+        samples = sums.sum(axis=1) / steps
+        if (dead := self.trace.extinct_at >= 0).any():
+            samples[dead] = -np.inf
+            note = (
+                f"Every particle was killed in {dead.sum()} of {len(dead)} replicates, first at "
+                f"step {self.trace.extinct_at[dead].min()}. Such a replicate counts as "
+                "gamma = 0, and there is no error bar. Use more particles."
+            )
+            value = logsumexp(samples * steps, b=1 / len(dead)) / steps
+            raw = extend(self._estimate(value, np.nan, 1, samples), Estimate, notes=(note,))
+            return extend(raw, GrowthRate, uncorrected=raw)
+
+        deviations = sums - samples.mean() * self.lengths
+        if np.abs(deviations).max() <= _ROUNDING * max(np.abs(sums).max(), self.lengths[0]):
+            deviations[:] = 0
+        noise = spread(deviations, steps, log_weights=True)
+        drifting = drifts(deviations, self.lengths, noise)
+        bias = noise.error**2 * len(samples) * steps / 2
+        if noise.correlated or (drifting and len(samples) == 1):
+            bias = 0.0  # the batches differ by more than the particles' noise
+        error = np.sqrt(noise.error**2 + 2 * bias**2 / noise.dof)
+        notes = self._doubts(noise.correlated, drifting)
+        raw = self._estimate(samples.mean(), noise.error, noise.dof, samples)
+        corrected = self._estimate(samples.mean() + bias, error, noise.dof, samples + bias)
+        return extend(corrected, GrowthRate, uncorrected=raw, notes=notes)
+
+    def average(self, *, updated: bool) -> Estimate:
+        """Of the observable over the particles, before or after the potential has acted."""
+        means = self.trace.averages[:, :, int(updated)]
+        if (self.trace.extinct_at >= 0).any():
+            missing = np.full_like(means[:, 0], np.nan)
+            return self._estimate(missing[0], missing[0], 1, missing)
+        logs = self.trace.log_weights[:, :, int(updated)]
+        logs = logs.reshape(logs.shape + (1,) * (means.ndim - 2))
+        shares = np.exp(logs - logsumexp(logs))
+        value = (shares * means).sum(axis=(0, 1))
+        samples = (np.exp(logs - logsumexp(logs, axis=1, keepdims=True)) * means).sum(axis=1)
+        noise = spread(len(means) * shares * (means - value), steps=1)
+        unseen = ~means.any(axis=(0, 1))  # no particle went there: the error is unknown, not 0
+        estimate = self._estimate(value, np.where(unseen, np.nan, noise.error), noise.dof, samples)
+        return extend(estimate, Estimate, notes=(_TOO_SHORT,) * noise.correlated)
+
+    def _estimate(self, value: Any, error: Any, dof: int, samples: np.ndarray) -> Estimate:
+        cost, extinct_at = int(self.trace.cost.sum()), self.trace.extinct_at
+        return with_error_bar(value, error, dof, samples, cost=cost, extinct_at=extinct_at)
+
+    def _doubts(self, correlated: bool, drifting: bool) -> tuple[str, ...]:
+        crowding, level = self.trace.crowding.mean(), 1 / self.particles
+        excess, notes = (crowding - level) / (1 - level), []
+        if excess > _UNEVEN:
+            what = "one ancestor" if excess > _COLLAPSED else f"about {1 / crowding:.0f} ancestors"
+            notes.append(
+                f"The population of {self.particles} has collapsed to {what} a step, so the "
+                "growth rate may be low by more than its error bar. Use more particles, or move "
+                "part of the potential into the step."
+            )
+        if correlated:
+            notes.append(_TOO_SHORT)
+        if drifting and self.burn_in:
+            notes.append(
+                f"The growth rate was still drifting after the burn-in of {self.burn_in} steps. "
+                "Use a longer burn_in, and more steps."
+            )
+        return tuple(notes)
+
+
+def checked_burn_in(burn_in: Any, steps: int, steps_name: str) -> int:
+    """By default a fifth of the steps, and the few more that leave whole periods."""
+    if burn_in is None:
+        kept = steps - steps // 5
+        return steps - kept + kept % period(kept)
+    burn_in = checks.count("burn_in", burn_in, minimum=0)
+    if burn_in >= steps:
+        raise ValueError(
+            f"burn_in is {burn_in}, which leaves none of the {steps} steps to average. "
+            f"It is counted within {steps_name}: lower it, or raise {steps_name}."
+        )
+    return burn_in
+
+
+def long_run(
+    model: Model,
+    selection: Selection,
+    *,
+    burn_in: int,
+    particles: int,
+    replicates: int,
+    first: int = 0,
+    observable: Callable[[states.State], Any] | None = None,
+    potential_name: str = "log_potential",
+    **running: Any,
+) -> LongRun:
+    """Run a model, and keep the potentials from time ``first + burn_in`` to the horizon."""
+    particles = checks.count("particles", particles, minimum=2)
+    replicates = checks.count("replicates", replicates)
+    start = first + burn_in
+    lengths = batch_lengths(model.horizon - start, replicates)
+    # Longer than N steps, the lagged weights would add more noise than they remove bias.
+    lag = 0 if observable is None else min(burn_in // 2, particles // 2, _LONGEST_LAG)
+    lag -= lag % (12 if lag >= 24 else 2)
+    traces = replicate(
+        _Follow(model, selection, potential_name, start, lengths, observable, lag),
+        particles=particles,
+        replicates=replicates,
+        row_bytes=swarm_row_bytes(model.chain, particles, 0),
+        steps=model.horizon - 1,
+        **running,
+    )
+    trace = Trace(*map(np.concatenate, zip(*traces, strict=True)))
+    return LongRun(trace, lengths, particles, burn_in)

@@ -1,0 +1,222 @@
+"""The loop of excursion splitting: move to the next level, then replace the stopped paths.
+
+A particle waits as soon as it reaches the current level. It then stands exactly where a clone
+of it must branch, so no past state is stored, and memory does not grow with the paths.
+
+With h(t, x) the chance of the hit from (t, x), the total of weight x h over the particles is a
+martingale under a move of any particle, and under a selection. So the estimate is unbiased
+however the levels are chosen from the past, which is the argument of Bréhier, Gazeau, Goudenège,
+Lelièvre and Rousset (2016).
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._engine import checks, states
+from ..._engine.blocks import Block
+from ..._engine.model import Chain
+from ..._engine.states import State
+from ..shared.weighted_sample import Outcome, splitting_error, spread, thin
+
+_STEP_OVERHEAD = 2000  # what a step costs however few rows it moves, in moves of one row
+
+
+class Hits(NamedTuple):
+    """What a block sends back. ``times`` and ``paths`` go with the outcome's rows."""
+
+    outcome: Outcome
+    times: np.ndarray
+    paths: list[State]
+    highest: float
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """The task behind `fkcore.hitting_probability`, where its fields are described."""
+
+    chain: Chain
+    score: Callable[[np.ndarray, State], Any]
+    target: float
+    stop: Callable[[np.ndarray, State], Any]
+    levels: np.ndarray | None
+    replicates: int
+    keep_paths: bool
+    max_cost: int
+    max_steps: int
+
+    def __call__(self, block: Block) -> Hits:
+        run = _Excursions(self, block)
+        log_mass, extinct_at = np.zeros(block.replicates), np.full(block.replicates, -1)
+        for stage in itertools.count():
+            run.advance(None if self.levels is None else self.levels[stage])
+            counts = run.alive.reshape(run.shape).sum(axis=1)
+            extinct_at[(counts == 0) & (extinct_at < 0)] = stage
+            unfinished = counts > (run.best == self.target).reshape(run.shape).sum(axis=1)
+            if not unfinished.any():
+                break
+            log_mass[unfinished] += np.log(counts[unfinished] / block.particles)
+            run.select(unfinished, counts)
+
+        with np.errstate(divide="ignore"):
+            log_mass += np.log(counts / block.particles)
+        hits, errors = np.flatnonzero(run.alive), []
+        if self.replicates == 1:
+            errors = [splitting_error(run.families[hits], block.particles, log_mass[0])]
+        kept, log_shares = thin(block.rng, counts, block.particles, self.replicates)
+        hits = hits[kept]
+        log_weights = log_mass[hits // block.particles] + log_shares
+        x, families = states.take(run.x, hits), run.families[hits]
+        outcome = Outcome(log_mass[:, None], errors, extinct_at, run.cost, x, log_weights, families)
+        return Hits(outcome, run.t[hits], run.trails.paths(hits) if run.trails else [], run.highest)
+
+
+class _Excursions:
+    """The replicates of one block. ``best`` is a row's highest score so far, -inf once stopped."""
+
+    def __init__(self, task: Splitting, block: Block) -> None:
+        self.task, self.block = task, block
+        self.shape = block.replicates, block.particles
+        rows = block.replicates * block.particles
+        x = checks.call("initial", 0, task.chain.initial, block.rng, rows)
+        self.x = states.copy(states.checked("initial", 0, x, rows))
+        self.t, self.families = np.zeros(rows, dtype=np.int64), np.arange(rows)
+        self.best = self._scores(0, self.t.copy(), self.x)
+        self.alive = np.ones(rows, dtype=bool)
+        self.trails = _Trails(states.copy(self.x)) if task.keep_paths else None
+        self.cost, self.highest = 0, float(self.best.max())
+
+    def advance(self, given: float | None) -> None:
+        """Move every particle until it stops or reaches the level.
+
+        An adaptive level stays just above the median of its replicate's best scores, with the
+        stopped particles counted lowest. It stops rising once the moving rows have halved, as
+        each further rise would start new excursions for the others to wait for.
+        """
+        rising = given is None
+        levels = np.full(self.shape[0], -np.inf if given is None else given)
+        rows, work = self._below(levels, rising), 0
+        at_first = rows.size
+        while rows.size:
+            goals = levels[0] if self.shape[0] == 1 else levels[rows // self.shape[1]]
+            work += rows.size + _STEP_OVERHEAD
+            rows = self._move(rows, goals)
+            if rising and work >= self.alive.size:  # the medians must not outweigh the moves
+                rows, work = self._below(levels, rising), 0
+                rising = 2 * rows.size > at_first
+
+    def _below(self, levels: np.ndarray, rise: bool) -> np.ndarray:
+        """The living rows below their ``levels``, which may first rise in place."""
+        best = self.best.reshape(self.shape)
+        if rise:
+            middle = (self.shape[1] - 1) // 2
+            medians = np.partition(best, middle, axis=1)[:, middle]
+            np.maximum(levels, np.nextafter(medians, self.task.target), out=levels)
+        return np.flatnonzero((best < levels[:, None]).ravel() & self.alive)
+
+    def _move(self, rows: np.ndarray, goals: Any) -> np.ndarray:
+        """Move these rows once, and return those that must move again."""
+        task, t = self.task, self.t[rows] + 1
+        self.t[rows] = t
+        latest = int(t.max())
+        self._spend(rows.size, latest)
+        previous = states.take(self.x, rows)
+        x = checks.call("step", latest, task.chain.step, self.block.rng, t, previous)
+        x = states.checked("step", latest, x, rows.size, previous)
+        self.x = states.put(self.x, rows, x)
+        if self.trails:
+            self.trails.record(rows, x)
+
+        scores = self._scores(latest, t, x)
+        self.highest = max(self.highest, scores.max())
+        stopped = np.asarray(checks.call("stop", latest, task.stop, t, x))
+        if stopped.dtype != bool or stopped.shape != rows.shape:
+            raise ValueError(
+                f"stop returned dtype {stopped.dtype} and shape {stopped.shape} at step {latest}. "
+                f"Return True or False for each particle: shape {rows.shape}."
+            )
+        going = ~stopped | (scores == task.target)
+        self.best[rows] = np.maximum(self.best[rows], scores)
+        if not going.all():
+            lost = rows[~going]
+            self.best[lost], self.alive[lost] = -np.inf, False
+        return rows.compress(going & (scores < goals))
+
+    def _scores(self, latest: int, t: np.ndarray, x: State) -> np.ndarray:
+        scores = checks.call("score", latest, self.task.score, t, x)
+        return np.minimum(checks.values("score", latest, scores, len(t)), self.task.target)
+
+    def _spend(self, moves: int, time: int) -> None:
+        task = self.task
+        self.cost += moves
+        self.block.advance(moves)
+        if time > task.max_steps:
+            spent, limit = f"A path ran for max_steps={task.max_steps:,} steps", "max_steps"
+        elif self.cost * task.replicates > task.max_cost * self.shape[0]:
+            spent = f"A replicate spent its share of max_cost={task.max_cost:,} moves"
+            limit = "max_cost"
+        else:
+            return
+        raise RuntimeError(
+            f"{spent} without finishing. The highest level reached is {self.highest:.6g}, and the "
+            f"target is {task.target:.6g}. Check that stop(t, x) comes true and that the target "
+            f"can be reached; if so, raise {limit}."
+        )
+
+    def select(self, unfinished: np.ndarray, counts: np.ndarray) -> None:
+        """In these replicates, keep each living particle and share the free rows among them."""
+        parents = np.arange(self.alive.size).reshape(self.shape)
+        chosen = spread(self.block.rng, counts, np.where(unfinished, self.shape[1], 0))
+        parents[unfinished] = np.flatnonzero(self.alive)[chosen].reshape(-1, self.shape[1])
+        rows = parents.ravel()
+        if self.trails:
+            self.trails.inherit(self.alive, rows)
+        self.x = states.take(self.x, rows)
+        self.t, self.best = self.t[rows], self.best[rows]
+        self.alive, self.families = self.alive[rows], self.families[rows]
+
+
+class _Trails:
+    """Each row's path, as a linked list of (earlier pieces, piece) that clones share.
+
+    The pieces of a line that dies out are freed with their last reference.
+    """
+
+    def __init__(self, start: State) -> None:
+        rows = states.size(start)
+        self._links: list[Any] = [None] * rows
+        self._rows, self._states = [np.arange(rows)], [start]
+
+    def record(self, rows: np.ndarray, x: State) -> None:
+        self._rows.append(rows)
+        self._states.append(states.copy(x))
+
+    def inherit(self, alive: np.ndarray, parents: np.ndarray) -> None:
+        self._file(alive)
+        self._links = [self._links[parent] for parent in parents.tolist()]
+
+    def paths(self, rows: np.ndarray) -> list[State]:
+        self._file(np.isin(np.arange(len(self._links)), rows))
+        paths = []
+        for row in rows:
+            link, pieces = self._links[row], []
+            while link:
+                link, piece = link
+                pieces.append(piece)
+            paths.append(states.concatenate(pieces[::-1]))
+        return paths
+
+    def _file(self, wanted: np.ndarray) -> None:
+        """Add the recorded moves of the ``wanted`` rows to their lists, and forget the others."""
+        if not self._rows:
+            return
+        rows, x = np.concatenate(self._rows), states.concatenate(self._states)
+        self._rows, self._states = [], []
+        order = np.flatnonzero(wanted[rows])
+        order = order[np.argsort(rows[order], kind="stable")]
+        owners, starts = np.unique(rows[order], return_index=True)
+        for row, indices in zip(owners.tolist(), np.split(order, starts)[1:], strict=True):
+            self._links[row] = (self._links[row], states.take(x, indices))

@@ -1,0 +1,159 @@
+"""Excursion splitting: the chance that a chain reaches a target before it is stopped."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._engine import checks
+from ..._engine.blocks import replicate
+from ..._engine.memory import swarm_row_bytes
+from ..._engine.model import Chain, check_chain
+from ..._engine.random import Seed
+from ..._engine.states import State
+from .excursions import Splitting
+from ..shared.weighted_sample import SampledEstimate, budget, ladder, pool
+
+_MOVES = 100_000  # the default budget, for each particle of each replicate
+_BLOCK_ROWS = 16_384  # most steps move only a few stragglers, so a block must be large
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class HittingEstimate(SampledEstimate):
+    """A probability, with a sample of the states at the hit (``states``, ``weights``, `mean`).
+
+    Attributes
+    ----------
+    times : ndarray
+        The time of the hit, for each row of ``states``.
+    paths : list or None
+        With ``keep_paths``, X_0 up to the hit for each row: shape (time + 1, ...).
+    """
+
+    times: np.ndarray
+    paths: list[State] | None
+
+
+def hitting_probability(
+    chain: Chain,
+    score: Callable[[np.ndarray, State], Any],
+    target: float,
+    *,
+    stop: Callable[[np.ndarray, State], Any],
+    levels: Sequence[float] | np.ndarray | None = None,
+    particles: int = 1000,
+    replicates: int = 1,
+    keep_paths: bool = False,
+    rng: Seed = None,
+    max_cost: int | None = None,
+    max_steps: int = 100_000,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> HittingEstimate:
+    """Estimate P(score(t, X_t) reaches ``target`` before stop(t, X_t) is true), without bias.
+
+    Particles move until they reach the next level of the score or stop, and clones of the first
+    kind replace the second. The estimate is the product of the shares that got through. By
+    default the levels follow the particles, so that up to about half stop each time: adaptive
+    multilevel splitting, in a form that ties and adaptation leave unbiased (Bréhier and others,
+    2016). Only particles that have yet to reach the level are moved.
+
+    Clones restart at different times, so ``t`` is an integer array, one entry a row, in
+    ``score``, ``stop`` and the chain's ``step``.
+
+    Parameters
+    ----------
+    chain : Chain
+    score : callable
+        ``score(t, x)``, shape (rows,). Below the target it only guides: the more closely it
+        ranks states by their chance of the hit, the smaller the error.
+    target : float
+        A start at or above it is a hit. The target also wins a tie with ``stop``.
+    stop : callable
+        ``stop(t, x)``, booleans of shape (rows,). It is first asked after one move.
+    levels : sequence of float, optional
+        Increasing levels up to the target, to use instead of adaptive ones.
+    particles : int
+        The size of each replicate.
+    replicates : int
+        Independent runs. A single run takes its error bar from its genealogy, and warns if that
+        rests on a few ancestors.
+    keep_paths : bool
+        Return the paths that hit.
+    max_cost : int, optional
+        The most moves, shared equally by the replicates. By default, 100,000 for each particle.
+    max_steps : int
+        The longest that one path may run.
+    rng, workers, executor, progress
+        As in `normalizer`.
+
+    Returns
+    -------
+    Estimate
+        With the law given the hit as ``states``, ``times``, ``paths``, ``weights`` and
+        ``mean(h)``. ``extinct_at`` counts levels. If every particle stops, the estimate is 0,
+        with a warning that gives the level reached.
+
+    Raises
+    ------
+    RuntimeError
+        If ``max_cost`` or ``max_steps`` is spent. The message gives the level reached.
+
+    Examples
+    --------
+    A gambler with 1 coin, who wins one game in three, hopes to reach 20.
+
+    >>> import numpy as np, fkcore as fk
+    >>> game = fk.Chain(
+    ...     lambda rng, size: np.ones(size),
+    ...     lambda rng, t, x: x + np.where(rng.random(len(x)) < 1 / 3, 1, -1),
+    ... )
+    >>> p = fk.hitting_probability(
+    ...     game, lambda t, x: x, 20, stop=lambda t, x: x == 0, replicates=20, rng=1
+    ... )
+    >>> round(p.value * (2**20 - 1))  # exactly, 1
+    1
+    """
+    check_chain(chain)
+    checks.function("score", score, "t, x")
+    checks.function("stop", stop, "t, x")
+    target = checks.number("target", target)
+    particles = checks.count("particles", particles, minimum=2)
+    replicates = checks.count("replicates", replicates)
+    task = Splitting(
+        chain,
+        score,
+        target,
+        stop,
+        None if levels is None else ladder(levels, "target", target),
+        replicates,
+        keep_paths,
+        budget(max_cost, _MOVES * particles * replicates),
+        checks.count("max_steps", max_steps),
+    )
+    blocks = replicate(
+        task,
+        particles=particles,
+        replicates=replicates,
+        rng=rng,
+        workers=workers,
+        executor=executor,
+        progress=progress,
+        row_bytes=2 * swarm_row_bytes(chain, particles),
+        least_rows=_BLOCK_ROWS,
+    )
+    return pool(
+        [block.outcome for block in blocks],
+        HittingEstimate,
+        particles=particles,
+        if_extinct=(
+            f"Every path stopped, at level {max(block.highest for block in blocks):.6g} at best, "
+            f"and the target is {target:.6g}. The estimate 0 has no error bar. The event may be "
+            "impossible; if not, use more particles, or a score that rises more gradually."
+        ),
+        times=np.concatenate([block.times for block in blocks]),
+        paths=[path for block in blocks for path in block.paths] if keep_paths else None,
+    )

@@ -1,0 +1,203 @@
+"""One pilot run: where the paths to the event pass, and the potentials that follow from that.
+
+A pilot sees a score only through its *depth* u: the standard normal quantile of its rank under
+the plain chain at that step, estimated from the weighted particles. So u is N(0, 1) at every step
+whatever the score's units or law, and the event is u_n >= b.
+
+The ancestors of the hits give the law of u_t on the way to the event, which is fitted by
+N(m_t, v_t). By Bayes' rule, the chance of the event from depth u is then
+
+    h_t(u) = p N(u; m_t, v_t) / N(u; 0, 1).
+
+Nothing here assumes that the score alone is Markov. Theorem 3 of Chraibi, Dutfoy, Galtier and
+Garnier (2018) wants the product of the potentials to be E[h_{t+1}^2 | u_t]^(1/2). For jointly
+normal depths that is, to leading order, h_t^(1 / (1 + f_t)), where f_t is the share of what is
+still unknown of u_n that the next step reveals. At the last step f = 1, and this is exact.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri_exp
+
+from ...._engine.blocks import Block
+from ...._kernels.tables import KNOTS
+from .guide import Event, Guide, SteeredSwarm, look_up
+
+_LADDER = (0.03, 0.5)  # the least and the most of the particles that are spread over all depths
+_PILOT_LADDER = 0.2  # the least in a pilot, whose route is still in doubt
+_FLATTER = 0.15  # this share of flatter potentials adds 3% to the variance, and tames its outliers
+_COMMON = 0.3  # a likelier event gets no selection, which could take its estimate past 1
+_LARGEST = np.finfo(float).max / 2  # of a knot, so that differences stay finite
+_EVEN = np.linspace(-1, 1, KNOTS)
+
+
+@dataclass(frozen=True)
+class Route:
+    """The fitted law of the depth on the way to the event. The arrays have one entry a step."""
+
+    log_probability: float
+    means: np.ndarray
+    variances: np.ndarray
+    powers: np.ndarray
+    ladder: float  # the share of the particles to spread over all depths
+    lineages: float  # the effective number of ancestors behind the fit, at its weakest step
+
+    def log_product(self, t: int, depths: np.ndarray) -> np.ndarray:
+        """log h_t^(1 / (1 + f_t)) at these depths."""
+        mean, variance = self.means[t], self.variances[t]
+        if variance < 1:  # past its peak, the fitted chance falls where the true one levels off
+            peak = mean / (1 - variance)
+            depths = np.minimum(depths, peak) if mean >= 0 else np.maximum(depths, peak)
+        log_ratios = (depths**2 - (depths - mean) ** 2 / variance - math.log(variance)) / 2
+        return self.powers[t] * np.minimum(self.log_probability + log_ratios, 0.0)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The plain law of the score at one step: KNOTS scores, their depths, and the mass at each."""
+
+    knots: np.ndarray
+    depths: np.ndarray
+    log_masses: np.ndarray
+
+    def log_products(
+        self, t: int, route: Route | None, reach: float, least: float = 0
+    ) -> np.ndarray:
+        """A row of a guide, which spreads a share of the particles evenly over depths 0 to reach.
+
+        They form a ladder with no rung missing, so a path that the route overlooks is still
+        followed, and a wrong route costs a bounded factor.
+        """
+        even = self._normalised(np.clip(self.depths, 0, reach) ** 2 / 2)
+        if route is None:
+            return even
+        logs = route.log_product(t, self.depths)
+        best, flatter = self._normalised(logs), self._normalised(route.powers[t] * logs)
+        aimed = np.logaddexp(best + math.log1p(-_FLATTER), flatter + math.log(_FLATTER))
+        share = max(route.ladder, least)
+        return np.logaddexp(aimed + math.log1p(-share), even + math.log(share))
+
+    def _normalised(self, logs: np.ndarray) -> np.ndarray:
+        return logs - np.logaddexp.reduce(logs + self.log_masses)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a pilot sends back. ``route`` is None if no particle hit the event."""
+
+    scales: list[Scale]  # for t = 0..n
+    route: Route | None
+    best_score: float
+
+    def guide(self, event: Event, reach: float) -> Guide:
+        scales = self.scales[:-1]
+        rows = [s.log_products(t, self.route, reach) for t, s in enumerate(scales)]
+        common = self.route is not None and self.route.log_probability > math.log(_COMMON)
+        knots = np.array([scale.knots for scale in scales])
+        return Guide(event, knots, np.zeros_like(knots) if common else np.array(rows))
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The task of one population that follows an earlier route, or else explores to ``reach``."""
+
+    event: Event
+    route: Route | None
+    reach: float
+
+    def __call__(self, block: Block) -> Findings:
+        horizon, size = self.event.horizon, block.particles
+        steered = SteeredSwarm(self.event, block, qmc=False)
+        depths = np.empty((horizon + 1, size), np.float32)
+        ancestors = np.empty((horizon, size), np.int32)
+        scales = []
+        for t in range(horizon + 1):
+            scale = _measure(steered.scores, steered.log_weights)
+            scales.append(scale)
+            depths[t] = look_up(scale.knots, scale.depths, steered.scores)[0]
+            if t < horizon:
+                row = scale.log_products(t, self.route, self.reach, _PILOT_LADDER)
+                steered.advance(scale.knots, row)
+                ancestors[t] = steered.swarm.ancestors
+        hits = steered.hits
+        route = _fit(depths, ancestors, steered.log_weights, hits) if hits.any() else None
+        return Findings(scales, route, float(steered.scores.max()) + 0.0)
+
+
+def _measure(scores: np.ndarray, log_weights: np.ndarray) -> Scale:
+    """Knots among the distinct scores, closer in rank towards both ends. Ties share a depth."""
+    order = scores.argsort()
+    scores = scores[order]
+    log_tails = _log_tail_sums(log_weights[order])
+    starts = np.flatnonzero(np.concatenate([[True], scores[1:] != scores[:-1], [True]]))
+    distinct = starts.size - 1
+    if distinct <= KNOTS:
+        ranks = np.minimum(np.arange(KNOTS), distinct - 1)
+    else:
+        ranks = (ndtr(_EVEN * -ndtri_exp(-math.log(2 * distinct))) * distinct).astype(np.intp)
+    middles = np.logaddexp(log_tails[starts[ranks]], log_tails[starts[ranks + 1]]) - math.log(2)
+    cuts = np.concatenate([[0], (ranks[:-1] + ranks[1:]) // 2 + 1, [distinct]])
+    borders = log_tails[starts[cuts]]
+    depths = -ndtri_exp(np.minimum(middles, -1e-9))
+    with np.errstate(divide="ignore", invalid="ignore"):  # a repeated knot has no mass
+        between = borders[:-1] + np.log(-np.expm1(np.diff(borders)))
+        # In a wide, deep cell the mass lies far from the knot: take the density times the width.
+        local = np.log(-np.diff(ndtri_exp(borders))) - (depths**2 + math.log(2 * math.pi)) / 2
+    knots = np.clip(scores[starts[ranks]], -_LARGEST, _LARGEST)
+    return Scale(knots, depths, log_masses=np.fmax(np.minimum(between, local), -np.inf))
+
+
+def _log_tail_sums(log_weights: np.ndarray) -> np.ndarray:
+    """log of the share of the weight in [i:], for i = 0..N."""
+    logs = log_weights[::-1] - log_weights.max()
+    logs = np.log(np.exp(logs).cumsum()) if logs.min() > -700 else np.logaddexp.accumulate(logs)
+    return np.append(logs[::-1] - logs[-1], -np.inf)
+
+
+def _fit(
+    depths: np.ndarray, ancestors: np.ndarray, log_weights: np.ndarray, hits: np.ndarray
+) -> Route:
+    """Follow the weight of the hits back through the genealogy."""
+    log_hit_weight = _log_sum(log_weights[hits])
+    shares = np.exp(np.where(hits, log_weights - log_hit_weight, -np.inf))
+    means, variances, lineages = np.empty((3, len(depths)))
+    for t in reversed(range(len(depths))):
+        means[t] = (shares * depths[t]).sum()
+        variances[t] = (shares * (depths[t] - means[t]) ** 2).sum()
+        lineages[t] = 1 / (shares**2).sum()
+        if t:
+            shares = np.bincount(ancestors[t - 1], shares, shares.size)
+    # The correlation of u_t with u_n is m_t / m_n, and the state knows at least what it ever knew.
+    known = np.minimum((means / max(means[-1], 0.5)) ** 2, 0.999)
+    known[-1] = 1.0
+    revealed = (np.maximum.accumulate(known)[1:] - known[:-1]) / (1 - known[:-1])
+    return Route(
+        log_probability=min(log_hit_weight - _log_sum(log_weights), 0.0),
+        means=means,
+        variances=variances + 1 / lineages,  # few lineages must not make a narrow route
+        powers=1 / (1 + revealed),
+        ladder=min(_LADDER[0] + 60 * _leap_rate(depths, ancestors), _LADDER[1]),
+        lineages=float(lineages.min()),
+    )
+
+
+def _leap_rate(depths: np.ndarray, ancestors: np.ndarray) -> float:
+    """How often the depth rises by over 3.5 standard deviations of a step: 0.0002 if normal.
+
+    Such leaps reach the event from depths that a normal route all but rules out.
+    """
+    sample = slice(None, None, max(ancestors.shape[1] // 1024, 1))
+    before = np.take_along_axis(depths[:-1], ancestors[:, sample], axis=1).astype(float)
+    after = depths[1:, sample].astype(float)
+    before -= before.mean(axis=1, keepdims=True)
+    after -= after.mean(axis=1, keepdims=True)
+    slopes = (before * after).sum(axis=1) / ((before**2).sum(axis=1) + 1e-9)
+    surprises = after - slopes[:, None] * before
+    return float(np.mean(surprises > 3.5 * surprises.std(axis=1, keepdims=True) + 1e-6))
+
+
+def _log_sum(logs: np.ndarray) -> float:
+    top = logs.max()
+    return float(top + np.log(np.exp(logs - top).sum()))

@@ -1,0 +1,213 @@
+"""The subset method's two runs: a pilot that finds the stages, and replicates that follow them.
+
+Every state that a chain visits counts, and the next chains start from some of those that pass
+the next level (Au and Beck, 2001; the "waste-free" sampler of Dau and Chopin, 2022). That is
+another algorithm than the engine's, whose particles keep only their last state.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._engine import checks, states
+from ..._engine.blocks import Block
+from ..._engine.states import State
+from ..shared.moves import retuned
+from ..shared.weighted_sample import Outcome, splitting_error, spread, thin
+from .screens import Screen
+
+# The share of a stage's states that its level aims to keep. The first states are independent and
+# can bear a harsh cut; later ones inherit their seeds' errors, so that gentler cuts do better.
+_PASSING = (0.07, 0.12, 0.15, 0.2)
+_NEAR_ENOUGH = 0.4  # a threshold that keeps this much of the aim is worth no level before it
+_ACCEPTANCE = 0.42
+_LEAST_PASSING = 0.5  # states a chain, on average: past a plateau, chains lengthen to give this
+_FIRST_STEP = 0.7
+
+
+class Stage(NamedTuple):
+    """Chains of ``length`` states in {score >= floor}, of which those at ``level`` or above pass.
+
+    In the first stage the floor is -inf, and the states are independent draws.
+    """
+
+    floor: float
+    level: float
+    length: int
+    step: float = 1.0
+    screen: Screen | None = None
+
+
+class Points(NamedTuple):
+    x: State
+    scores: np.ndarray
+
+    def take(self, indices: np.ndarray) -> "Points":
+        return Points(states.take(self.x, indices), self.scores[indices])
+
+
+def _joined(parts: list[Points]) -> Points:
+    return Points(
+        states.concatenate([part.x for part in parts]),
+        np.concatenate([part.scores for part in parts]),
+    )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """``propose(rng, floor, step, x)`` is reversible for the law of ``initial``, and spares x."""
+
+    initial: Callable[[np.random.Generator, int], State]
+    propose: Callable[[np.random.Generator, float, float, State], State]
+    score: Callable[[State], Any]
+    threshold: float
+    screened: bool = False  # whether x is a matrix of standard normals, which a Screen can fit
+
+    def draw(self, block: Block, rows: int) -> Points:
+        block.advance(rows)
+        x = checks.call("initial", 0, self.initial, block.rng, rows)
+        return self._scored(block, 0, states.checked("initial", 0, x, rows), rows)
+
+    def move(self, block: Block, t: int, stage: Stage, old: Points) -> tuple[Points, Points]:
+        """One Metropolis step within {score >= floor}: the new points, and those evaluated."""
+        rows = len(old.scores)
+        if t == 0:
+            new = self.draw(block, rows)
+            return new, new
+        block.advance(rows)
+        x = checks.call("propose", t, self.propose, block.rng, stage.floor, stage.step, old.x)
+        x, tried = states.checked("propose", t, x, rows, old.x), np.arange(rows)
+        if stage.screen:
+            tried = stage.screen.tried(block.rng, old.x, x)
+            x = states.take(x, tried)
+        new = self._scored(block, t, x, tried.size) if tried.size else old.take(tried)
+        inside, sources = np.flatnonzero(new.scores >= stage.floor), np.arange(rows)
+        sources[tried[inside]] = rows + inside
+        return _joined([old, new]).take(sources), new
+
+    def _scored(self, block: Block, t: int, x: State, rows: int) -> Points:
+        scores = checks.values("score", t, checks.call("score", t, self.score, x), rows)
+        return Points(x, np.minimum(scores, self.threshold))
+
+
+def evaluations(stages: list[Stage]) -> int:
+    """At most, for each particle. A chain's first state was scored in the stage before."""
+    return 1 + sum(stage.length - 1 for stage in stages)
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The task that climbs to the threshold, choosing each level and step as it goes."""
+
+    problem: Problem
+    moves: int
+    allowance: float  # evaluations for each particle
+    max_cost: int
+
+    def __call__(self, block: Block) -> tuple[list[Stage], int]:
+        """The stages, and the evaluations that it took to find them."""
+        problem, size = self.problem, block.particles
+        stages: list[Stage] = []
+        points, spent, log_mass = problem.draw(block, size), 1, 0.0
+        stage = Stage(-math.inf, problem.threshold, 1, _FIRST_STEP)
+        while stage.floor < problem.threshold:
+            t, lowest, length = len(stages), None, 1
+            visited, proposed, risen = [points], [], list[Points]()
+            # On a plateau, the chains go on until enough of their states have risen above it.
+            while sum(len(part.scores) for part in risen) < size // 4:
+                for _ in range(self.moves):
+                    if spent + 1 > self.allowance:
+                        raise RuntimeError(self._why_spent(stage.floor, log_mass, [points, *risen]))
+                    points, new = problem.move(block, t, stage, points)
+                    spent, length = spent + 1, length + 1
+                    if t:
+                        step = retuned(stage.step, (new.scores >= stage.floor).mean(), _ACCEPTANCE)
+                        stage = stage._replace(step=min(step, 1.0))
+                    visited.append(points)
+                    proposed += [new] * (lowest is None)
+                seen, visited = _joined(visited), []
+                lowest = seen.scores.min() if lowest is None else lowest
+                higher = (seen.scores > lowest) | (seen.scores == problem.threshold)
+                risen += [seen.take(np.flatnonzero(higher))] if higher.any() else []
+
+            seen, aim = _joined(risen), _PASSING[min(t, len(_PASSING) - 1)] * length * size
+            level = _next_level(seen.scores, aim, size // 4, problem.threshold)
+            passed = np.flatnonzero(seen.scores >= level)
+            share = passed.size / (length * size)
+            length = max(self.moves + 1, math.ceil(_LEAST_PASSING / share))
+            screen = Screen.fit(*_joined(proposed), stage.floor) if problem.screened else None
+            stages.append(stage._replace(level=level, length=length, screen=screen))
+            points = seen.take(passed[spread(block.rng, np.array([passed.size]), np.array([size]))])
+            stage, log_mass = stage._replace(floor=level), log_mass + math.log10(share)
+        return stages, spent * size
+
+    def _why_spent(self, floor: float, log_mass: float, seen: list[Points]) -> str:
+        highest = max(points.scores.max() for points in seen)
+        reached = f", at level {floor:.6g} (probability about 1e{round(log_mass)})"
+        return (
+            f"The pilot spent its share of max_cost={self.max_cost:,} evaluations"
+            f"{reached if floor > -math.inf else ''}. The highest score reached is {highest:.6g}, "
+            f"and the threshold is {self.problem.threshold:.6g}. The event may be impossible, or "
+            "the score flat or at a local maximum there. If not, raise max_cost."
+        )
+
+
+def _next_level(scores: np.ndarray, aim: float, least: int, threshold: float) -> float:
+    """The score that about ``aim`` of the states reach, and no fewer than ``least``."""
+    levels, ties = np.unique(scores, return_counts=True)
+    passing = np.cumsum(ties[::-1])[::-1]
+    if levels[-1] == threshold and passing[-1] >= max(_NEAR_ENOUGH * aim, least):
+        return threshold
+    misfit = np.abs(np.log(passing / aim))
+    return float(levels[np.argmin(np.where(passing >= least, misfit, np.inf))])
+
+
+@dataclass(frozen=True)
+class Climb:
+    """The task that follows fixed stages. Nothing in it adapts, so it is unbiased."""
+
+    problem: Problem
+    stages: list[Stage]
+    replicates: int
+
+    def __call__(self, block: Block) -> Outcome:
+        particles, rows = block.particles, block.replicates * block.particles
+        log_stages = np.full((block.replicates, len(self.stages)), -np.inf)
+        log_mass, extinct_at = np.zeros(block.replicates), np.full(block.replicates, -1)
+        points, families = self.problem.draw(block, rows), np.arange(rows)
+        counts, errors, cost = np.zeros(0, dtype=int), [], rows
+        for t, stage in enumerate(self.stages):
+            if t:
+                seeds = spread(block.rng, counts, np.where(counts > 0, particles, 0))
+                points, families = points.take(seeds), families[seeds]
+            if families.size:
+                points, chains, spent = self._passing(block, t, points)
+                families, cost = families[chains], cost + spent
+            counts = np.bincount(families // particles, minlength=block.replicates)
+            extinct_at[(counts == 0) & (extinct_at < 0)] = t
+            with np.errstate(divide="ignore"):
+                log_mass += np.log(counts / (particles * stage.length))
+            log_stages[:, t] = log_mass
+            if self.replicates == 1:
+                errors.append(splitting_error(families, particles, log_mass[0]))
+        kept, log_shares = thin(block.rng, counts, particles, self.replicates)
+        families = families[kept]
+        log_weights = log_mass[families // particles] + log_shares
+        x = states.take(points.x, kept)
+        return Outcome(log_stages, errors, extinct_at, cost, x, log_weights, families)
+
+    def _passing(self, block: Block, t: int, points: Points) -> tuple[Points, np.ndarray, int]:
+        """Run a chain from each point: the states that pass, the chain of each, and the cost."""
+        stage, passed, chains, cost = self.stages[t], [], [], 0
+        for position in range(stage.length):
+            if position:
+                points, evaluated = self.problem.move(block, t, stage, points)
+                cost += len(evaluated.scores)
+            chains.append(np.flatnonzero(points.scores >= stage.level))
+            passed.append(points.take(chains[-1]))
+        chain = np.concatenate(chains)
+        order = np.argsort(chain, kind="stable")
+        return _joined(passed).take(order), chain[order], cost

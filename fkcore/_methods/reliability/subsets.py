@@ -1,0 +1,252 @@
+"""The subset method: P(score(X) >= threshold), through a ladder of nested level sets."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._engine import checks, states
+from ..._engine.blocks import replicate
+from ..._engine.estimates import Estimate
+from ..._engine.memory import require_memory
+from ..._engine.random import Seed, generator, stream
+from ..._engine.states import State
+from ..shared.laws import Marginals
+from ..shared.moves import crank_nicolson
+from ..shared.weighted_sample import SampledEstimate, budget, ladder, pool
+from .subset_chains import Climb, Pilot, Problem, Stage, evaluations
+
+_EVALUATIONS = 10_000  # the default budget, for each particle of each replicate
+_PILOT_SIZES = (60, 1000)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SubsetEstimate(SampledEstimate):
+    """A probability, with a sample given the event (``states``, ``weights`` and `mean`).
+
+    Attributes
+    ----------
+    levels : ndarray
+        The increasing levels of the score. The last is the threshold.
+    """
+
+    levels: np.ndarray
+
+    @property
+    def level_probabilities(self) -> Estimate:
+        """P(score(X) >= level) for each of the ``levels``."""
+        return self._stages()
+
+
+def subset_method(
+    initial: Callable[[np.random.Generator, int], State],
+    score: Callable[[State], Any],
+    threshold: float,
+    *,
+    propose: Callable[[np.random.Generator, float, State], State],
+    levels: Sequence[float] | np.ndarray | None = None,
+    moves: int = 10,
+    particles: int = 1000,
+    replicates: int = 1,
+    rng: Seed = None,
+    max_cost: int | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> SubsetEstimate:
+    """Estimate P(score(X) >= threshold) on any state space: a tail, a volume or a count.
+
+    With A_p = {score >= level p}, the probability is the product of the P(A_{p+1} | A_p). Each
+    factor is the share of the states of Markov chains within A_p that lie in A_{p+1}, and the
+    next chains start from those. A small pilot run chooses the levels, which are then frozen,
+    so the estimate is unbiased.
+
+    Parameters
+    ----------
+    initial : callable
+        ``initial(rng, size)`` draws ``size`` rows of X: an array, or a dict of arrays.
+    score : callable
+        ``score(x)`` has shape (rows,), and leaves ``x`` unchanged. Ties and -inf are allowed.
+    threshold : float
+    propose : callable
+        ``propose(rng, level, x)`` returns a neighbour of each row, and may overwrite ``x``. It
+        must be reversible for the law of X, as any symmetric change is for a uniform law. The
+        neighbour is accepted if its score is at least ``level``.
+    levels : sequence of float, optional
+        Increasing levels up to the threshold, to use instead of a pilot's.
+    moves : int
+        Steps of each chain at each level. The pilot adds more where a plateau needs them.
+    particles : int
+        The number of chains in each replicate.
+    replicates : int
+        Independent runs on the same levels. A single run takes its error bar from its genealogy,
+        and warns if that rests on a few ancestors.
+    max_cost : int, optional
+        The most evaluations of the score, pilot included. By default, 10,000 for each particle.
+    rng, workers, executor, progress
+        As in `normalizer`.
+
+    Returns
+    -------
+    Estimate
+        With ``levels``, ``level_probabilities``, and the law given the event as ``states``,
+        ``weights`` and ``mean(h)``. ``cost`` counts evaluations of the score.
+
+    Raises
+    ------
+    RuntimeError
+        If ``max_cost`` does not reach the threshold. The message gives the level reached.
+
+    Examples
+    --------
+    Count the strings of 30 bits that have at least 29 ones.
+
+    >>> import numpy as np, fkcore as fk
+    >>> def redraw_a_bit(rng, level, x):
+    ...     x[np.arange(len(x)), rng.integers(30, size=len(x))] = rng.random(len(x)) < 0.5
+    ...     return x
+    >>> p = fk.subset_method(
+    ...     lambda rng, size: rng.random((size, 30)) < 0.5, lambda x: x.sum(axis=1), 29,
+    ...     propose=redraw_a_bit, moves=40, particles=2000, rng=1,
+    ... )
+    >>> round(p.value * 2**30, -1)  # exactly, 31
+    30.0
+    """
+    checks.function("initial", initial, "rng, size")
+    checks.function("score", score, "x")
+    checks.function("propose", propose, "rng, level, x")
+    problem = Problem(
+        initial,
+        lambda rng, level, step, x: propose(rng, level, states.copy(x)),
+        score,
+        checks.number("threshold", threshold),
+    )
+    running = {"workers": workers, "executor": executor, "progress": progress}
+    return _solve(problem, levels, moves, particles, replicates, rng, max_cost, running)
+
+
+def subset_simulation(
+    score: Callable[[np.ndarray], Any],
+    threshold: float,
+    *,
+    inputs: int | Sequence[Any],
+    moves: int = 10,
+    particles: int = 1000,
+    replicates: int = 1,
+    rng: Seed = None,
+    max_cost: int | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> SubsetEstimate:
+    """Estimate P(score(X) >= threshold) for independent inputs X, without bias.
+
+    This is `subset_method` on standard normals Z, which quantiles map to the inputs. Its move,
+    sqrt(1 - s^2) Z + s N(0, I), works in any dimension; the pilot tunes s at each level, and
+    fits a rough boundary that spares the score most of the proposals that it would refuse.
+
+    Parameters
+    ----------
+    score : callable
+        ``score(x)`` maps shape (rows, inputs) to (rows,). For a limit state that fails when
+        g(x) <= 0, give -g and a threshold of 0.
+    threshold : float
+    inputs : int, or list of scipy.stats laws
+        A number of standard normals, or a law for each input: ``[stats.lognorm(0.2), ...]``.
+    moves, particles, replicates, max_cost
+        As in `subset_method`. A level costs at most ``moves * particles`` evaluations a
+        replicate, and divides the probability by 5 to 15.
+    rng, workers, executor, progress
+        As in `normalizer`.
+
+    Returns
+    -------
+    Estimate
+        As from `subset_method`. ``states`` holds failing inputs, shape (rows, inputs).
+
+    Examples
+    --------
+    >>> import fkcore as fk
+    >>> from scipy import stats
+    >>> loads = [stats.expon()] * 3
+    >>> p = fk.subset_simulation(lambda x: x.sum(axis=1), 20.3, inputs=loads, replicates=10, rng=1)
+    >>> round(p.log_value)  # exactly, -14.87
+    -15
+    """
+    checks.function("score", score, "x")
+    marginals = Marginals(inputs)
+    problem = Problem(
+        lambda rng, size: rng.standard_normal((size, marginals.count)),
+        lambda rng, level, step, z: crank_nicolson(rng, step, z),
+        lambda z: score(marginals(z)),
+        checks.number("threshold", threshold),
+        screened=True,
+    )
+    running = {"workers": workers, "executor": executor, "progress": progress}
+    result = _solve(problem, None, moves, particles, replicates, rng, max_cost, running)
+    return dataclasses.replace(result, states=marginals(result.states))
+
+
+def _solve(
+    problem: Problem,
+    levels: Any,
+    moves: int,
+    particles: int,
+    replicates: int,
+    rng: Seed,
+    max_cost: int | None,
+    running: dict[str, Any],
+) -> SubsetEstimate:
+    moves = checks.count("moves", moves)
+    particles = checks.count("particles", particles, minimum=2)
+    replicates = checks.count("replicates", replicates)
+    rng, chains = generator(rng), particles * replicates
+    size = int(np.clip(chains // 20, *_PILOT_SIZES)) if levels is None else 0
+    max_cost = budget(max_cost, _EVALUATIONS * (chains + size))
+    probe = checks.call("initial", 0, problem.initial, stream([0], 0), 2)
+    state_bytes = states.row_bytes(states.checked("initial", 0, probe, 2))
+    row_bytes = (moves + 6) * (state_bytes + 16)
+    require_memory(particles * row_bytes, "Use fewer particles and more replicates.")
+
+    if levels is None:
+        # Whatever the pilot spends a particle, the replicates will spend about as much.
+        pilot = Pilot(problem, moves, max_cost / (chains + size), max_cost)
+        [(stages, pilot_cost)] = replicate(
+            pilot, particles=size, rng=rng, row_bytes=2 * row_bytes, progress=running["progress"]
+        )
+    else:
+        tops = ladder(levels, "threshold", problem.threshold).tolist()
+        pairs = zip([-math.inf, *tops[:-1]], tops, strict=True)
+        stages, pilot_cost = [Stage(floor, top, moves + 1) for floor, top in pairs], 0
+    if (needed := pilot_cost + chains * evaluations(stages)) > max_cost:
+        raise RuntimeError(
+            f"The {len(stages)} levels up to {problem.threshold:.6g} need up to {needed:,} "
+            f"evaluations, and max_cost is {max_cost:,}. Raise it, or use fewer particles."
+        )
+
+    outcomes = replicate(
+        Climb(problem, stages, replicates),
+        particles=particles,
+        replicates=replicates,
+        rng=rng,
+        row_bytes=row_bytes,
+        steps=evaluations(stages),
+        **running,
+    )
+    last = stages[max(outcome.extinct_at.max() for outcome in outcomes)]
+    return pool(
+        outcomes,
+        SubsetEstimate,
+        particles=particles,
+        pilot_cost=pilot_cost,
+        if_extinct=(
+            f"No particle rose from level {last.floor:.6g} to level {last.level:.6g}, so the "
+            "estimate 0 has no error bar. The event may be impossible; if not, use more "
+            "particles or closer levels."
+        ),
+        levels=np.array([stage.level for stage in stages]),
+    )

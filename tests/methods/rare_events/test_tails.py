@@ -1,0 +1,263 @@
+import math
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import cloudpickle
+import numpy as np
+import pytest
+from scipy import stats
+
+import fkcore as fk
+from fkcore._kernels.tables import KNOTS
+from fkcore._methods.rare_events.tails.guide import look_up
+from fkcore._methods.rare_events.tails.pilot import _measure
+
+
+def walk(draw):
+    return fk.Chain(lambda rng, size: np.zeros(size), lambda rng, t, x: x + draw(rng, len(x)))
+
+
+def state(t, x):
+    return x
+
+
+GAUSSIAN = walk(lambda rng, size: rng.normal(size=size))
+COINS = walk(lambda rng, size: rng.random(size) < 0.3)
+TABLE_4 = stats.norm.sf(15 / 10**0.5)
+
+
+def table_4(score=state, threshold=15, chain=GAUSSIAN, **options):
+    return fk.tail_probability(chain, score, threshold, **{"horizon": 10, "rng": 1} | options)
+
+
+def assert_right(exact, chain, score, threshold, horizon, **options):
+    p = table_4(score, threshold, chain, horizon=horizon, relative_error=0.02, **options)
+    assert abs(p.log_value - math.log(exact)) < 4.5 * min(p.relative_error, 0.02)
+    return p
+
+
+@pytest.mark.parametrize("qmc", [None, False, True])
+def test_table_4_with_potentials_near_the_optimum(qmc):
+    exact = fk.exact.GaussianWalk(lambda x: x >= 15, horizon=10)
+    # One large replicate can double a run's stated error, so precision is judged over many runs.
+    runs = [assert_right(TABLE_4, GAUSSIAN, state, 15, 10, qmc=qmc, rng=seed) for seed in range(20)]
+    assert np.sqrt(np.mean([(p.value / TABLE_4 - 1) ** 2 for p in runs])) < 1.3 * 0.02
+    assert np.quantile([p.relative_error for p in runs], 0.8) < 1.3 * 0.02
+    variance = np.median([len(p.samples) * p.particles * p.std_error**2 for p in runs])
+    variance /= exact.optimal_variance()
+    assert 0.4 < variance < 1.8 if qmc is False else variance < 0.4
+    models = [table_4(qmc=qmc, rng=seed, relative_error=0.3).model for seed in range(5)]
+    variances = [exact.variance(model.log_potential) for model in models]
+    assert np.median(variances) < 1.15 * exact.optimal_variance()
+
+
+@pytest.mark.parametrize(("horizon", "exact"), [(1, 1e-3), (3, 0.6), (3, 0.05), (200, 1e-30)])
+def test_from_common_to_very_rare(horizon, exact):
+    assert_right(exact, GAUSSIAN, state, stats.norm.isf(exact) * horizon**0.5, horizon)
+
+
+def test_depths_below_the_smallest_float():
+    log_weights = -100.0 * np.arange(20)
+    scale = _measure(np.arange(20.0), log_weights)
+    np.testing.assert_allclose(stats.norm.logsf(scale.depths[:20]), log_weights - math.log(2))
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda s: 1e-300 * s,
+        lambda s: 1e300 * s,
+        lambda s: s - 1e9,
+        lambda s: s**3,
+        lambda s: np.exp(20 * s),
+        lambda s: -np.exp(-s),
+        lambda s: np.floor(s).astype(int),
+        lambda s: np.clip(s, 2, 15),
+        lambda s: np.where(s > 0, s, -np.inf),
+    ],
+)
+def test_any_increasing_transform_is_right_and_no_dearer(transform):
+    threshold = transform(np.array(15.0))
+    p = assert_right(TABLE_4, GAUSSIAN, lambda t, x: transform(x), threshold, 10)
+    assert p.cost < 1e7  # a tenth of what alpha = 0.6 would need
+
+
+def test_units_do_not_change_a_bit():
+    scaled = table_4(lambda t, x: 2.0**-70 * x, 15 * 2.0**-70)
+    np.testing.assert_array_equal(scaled.samples, table_4().samples)
+
+
+@pytest.mark.parametrize("early", [lambda x: 0 * x, lambda x: -x])
+def test_an_early_score_that_is_constant_or_reversed(early):
+    exact = stats.norm.sf(5.5 / 5**0.5)
+    assert_right(exact, GAUSSIAN, lambda t, x: x if t == 5 else early(x), 5.5, 5)
+
+
+def test_skewed_increments():
+    chain = walk(lambda rng, size: rng.exponential(size=size))
+    assert_right(stats.gamma.sf(24, 10), chain, state, 24, 10)
+
+
+@pytest.mark.parametrize("heads", [24, 30])
+def test_discrete_increments_to_the_end_of_their_range(heads):
+    assert_right(stats.binom.sf(heads - 1, 30, 0.3), COINS, state, heads, 30)
+
+
+def test_mean_reverting_state_from_a_random_start():
+    chain = fk.Chain(lambda rng, size: rng.normal(size=size), lambda rng, t, x: rng.normal(0.9 * x))
+    variance = 0.81**10 + (1 - 0.81**10) / 0.19
+    assert_right(stats.norm.sf(9 / variance**0.5), chain, state, 9, 10)
+
+
+def test_vector_state_updated_in_place():
+    def step(rng, t, x):
+        x += rng.normal(size=x.shape)
+        return x
+
+    chain = fk.Chain(lambda rng, size: np.zeros((size, 2)), step)
+    assert_right(math.exp(-150 / 20), chain, lambda t, x: x[:, 0] ** 2 + x[:, 1] ** 2, 150, 10)
+
+
+def test_running_maximum_in_a_dict_and_its_model_runs_again():
+    def step(rng, t, x):
+        now = x["now"] + np.where(rng.random(len(x["now"])) < 0.5, 1, -1)
+        return {"now": now, "record": np.maximum(now, x["record"])}
+
+    chain = fk.Chain(lambda rng, size: {"now": np.zeros(size), "record": np.zeros(size)}, step)
+    exact = 2 * stats.binom.sf(26, 30, 0.5)  # by reflection
+    model = assert_right(exact, chain, lambda t, x: x["record"], 23, 30).model
+    assert model.chain is chain
+    model = cloudpickle.loads(cloudpickle.dumps(model))
+    again = fk.estimate(model, lambda x: x["record"] >= 23, particles=4000, replicates=50, rng=2)
+    assert abs(again.value - exact) < 4.5 * again.std_error < 0.15 * exact
+    assert fk.run(model, particles=2000, rng=3).states["record"].max() >= 23
+    with pytest.raises(ValueError, match="learned for steps 0 to 29"):
+        fk.run(fk.FeynmanKac(chain, model.log_potential, 31), particles=10)
+
+
+def test_a_step_without_quasi_draws_warns_only_if_asked():
+    chain = walk(lambda rng, size: rng.poisson(1.0, size))
+    assert_right(stats.poisson.sf(20, 10), chain, state, 21, 10)
+    with pytest.warns(fk.EstimateWarning, match="no quasi-random draw"):
+        table_4(state, 21, chain, qmc=True)
+
+
+def test_a_lattice_whose_replicates_tie_is_dropped():
+    assert_right(0.5, GAUSSIAN, state, 0, 1)
+    with pytest.warns(fk.EstimateWarning, match="qmc=False"):
+        p = table_4(state, 0, horizon=1, qmc=True, max_cost=512)
+    assert math.isnan(p.std_error)
+
+
+@pytest.mark.filterwarnings("ignore::fkcore.EstimateWarning")
+def test_unbiased_with_a_starved_pilot():
+    options = {"horizon": 3, "max_cost": 3000, "qmc": False}
+    values = [table_4(state, 3.5, rng=seed, **options).value for seed in range(300)]
+    exact = stats.norm.sf(3.5 / 3**0.5)
+    assert abs(np.mean(values) - exact) < 4.5 * stats.sem(values) < 0.07 * exact
+
+
+def test_interval_is_students_with_a_longer_upper_end():
+    p = table_4()
+    low, high = p.interval(0.9)
+    margin = stats.t.ppf(0.95, len(p.samples) - 1) * p.relative_error
+    assert low == pytest.approx(p.value * math.exp(-margin))
+    assert 1.01 * margin < math.log(high / p.value) < 3 * margin
+
+
+def test_cost_counts_every_move_and_the_score_is_called_once_a_move():
+    rows = {"initial": 0, "step": 0, "score": 0}
+
+    def count(name, x):
+        rows[name] += len(x)
+        return x
+
+    chain = fk.Chain(GAUSSIAN.initial, lambda rng, t, x: rng.normal(count("step", x)))
+    p = table_4(lambda t, x: count("score" if t else "initial", x), chain=chain)
+    assert p.cost == rows["step"] == rows["score"]
+    assert p.cost > 10 * p.particles * len(p.samples)
+
+
+def test_same_bits_with_workers_and_an_executor():
+    alone = table_4().samples
+    np.testing.assert_array_equal(table_4(workers=2).samples, alone)
+    with ThreadPoolExecutor(2) as pool:
+        np.testing.assert_array_equal(table_4(executor=pool).samples, alone)
+    assert table_4(rng=2).samples[0] != alone[0]
+
+
+def test_certain_event_has_no_error_bar():
+    with pytest.warns(fk.EstimateWarning, match="paths met the event"):
+        p = table_4(state, 0, COINS)
+    assert p.value == pytest.approx(1, abs=1e-12)
+    assert np.isnan([p.std_error, *p.interval()]).all()
+
+
+def test_impossible_event_says_how_far_it_got():
+    with pytest.raises(RuntimeError, match=r"a score of 10 at step 10, .* near 1e-[56]"):
+        table_4(state, 11, COINS, max_cost=1e6)
+    with pytest.raises(RuntimeError, match="a score of 0 at"):
+        table_4(lambda t, x: 0 * x, 1, max_cost=5120)
+
+
+def test_short_budget_is_kept_and_names_the_one_needed():
+    with pytest.warns(fk.EstimateWarning, match="did not converge within max_cost") as caught:
+        p = table_4(relative_error=0.005, max_cost=2e6)
+    assert 1.9e6 < p.cost <= 2e6
+    assert abs(p.value - TABLE_4) < 4.5 * p.std_error
+    assert 4e6 < float(re.search(r"about (\S+)\. ", p.notes[0])[1]) < 1e8
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("ignore::fkcore.EstimateWarning")
+@pytest.mark.parametrize(
+    ("chain", "threshold", "horizon"),
+    [
+        (walk(lambda rng, size: rng.standard_cauchy(size)), 1e7, 10),
+        (walk(lambda rng, size: rng.pareto(4, size)), 100, 10),
+        (GAUSSIAN, stats.norm.isf(1e-30) * 5**0.5, 5),
+    ],
+)
+def test_hopeless_cases_point_to_subset_simulation(chain, threshold, horizon):
+    for seed in range(3):
+        try:
+            message = table_4(state, threshold, chain, horizon=horizon, max_cost=1e6, rng=seed)
+        except RuntimeError as error:
+            message = error
+        assert re.search("did not converge.*subset_simulation", str(message))
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "text"),
+    [
+        ({"chain": state}, TypeError, "chain must be a Chain"),
+        ({"score": 3}, TypeError, r"score\(t, x\)"),
+        ({"score": lambda t, x: x[:, None]}, ValueError, "score returned shape .* at step 0"),
+        (
+            {"score": lambda t, x: x + (np.nan if t == 4 else 0)},
+            ValueError,
+            "score .* NaN at step 4",
+        ),
+        ({"threshold": np.nan}, ValueError, "threshold"),
+        ({"horizon": 0}, ValueError, "horizon"),
+        ({"relative_error": 5}, ValueError, "0.05 is 5%"),
+        ({"relative_error": 0}, ValueError, "relative_error"),
+        ({"max_cost": 100}, ValueError, "max_cost.* at least 5120"),
+        ({"qmc": "yes"}, TypeError, "qmc"),
+        ({"workers": 0}, ValueError, "workers"),
+    ],
+)
+def test_bad_input(options, error, text):
+    with pytest.raises(error, match=text):
+        table_4(**options)
+
+
+@pytest.mark.parametrize("distinct", [1, 2, 17, KNOTS])
+def test_look_up_matches_numpy(distinct):
+    rng = np.random.default_rng(1)
+    knots, values = np.sort(rng.normal(size=distinct)), rng.normal(size=distinct)
+    x = np.concatenate([3 * rng.normal(size=1000), knots, [-np.inf]])
+    padded = np.minimum(np.arange(KNOTS), distinct - 1)
+    found, places = look_up(knots[padded], values[padded], x)
+    np.testing.assert_allclose(found, np.interp(x, knots, values), atol=1e-12)
+    assert (np.diff(places[x.argsort()]) >= 0).all()
