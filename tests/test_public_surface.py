@@ -17,6 +17,12 @@ NAMES = {
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
+RESULTS = {
+    kind
+    for call in filter(inspect.isfunction, NAMES.values())
+    if inspect.isclass(kind := inspect.signature(call).return_annotation)
+    and kind.__module__.startswith("fkcore")
+} - {fk.FeynmanKac}
 
 
 def signature(function):
@@ -46,11 +52,12 @@ def surface():
     for name, value in NAMES.items():
         if inspect.isfunction(value):
             result = inspect.signature(value).return_annotation
-            ours = inspect.isclass(result) and result.__module__.startswith("fkcore")
-            kind = " -> Estimate" if ours and issubclass(result, fk.Estimate) else ""
+            kind = " -> Estimate" if result in RESULTS and issubclass(result, fk.Estimate) else ""
             yield f"{name}{signature(value)}{kind}"
-            if ours and result not in NAMES.values():
+            if result in RESULTS - {fk.Estimate, fk.Population}:
                 yield from members(f"{name}()", result)
+        elif inspect.isclass(value) and value in RESULTS - {fk.Estimate, fk.Population}:
+            yield name  # its members are listed under the calls that return it
         elif inspect.isclass(value):
             made_by_users = value not in (fk.Estimate, fk.Population, fk.EstimateWarning)
             yield f"{name}{signature(value) if made_by_users else ''}"
@@ -63,7 +70,18 @@ def test_names_and_signatures_are_the_released_ones():
     assert sorted(surface()) == PINNED.read_text(encoding="utf-8").splitlines()
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if callable(NAMES[name])])
+def test_every_result_has_a_public_name():
+    assert [kind for kind in RESULTS if kind not in NAMES.values()] == []
+
+
+def test_a_misspelt_option_is_refused_by_the_calls_own_name():
+    with pytest.raises(TypeError, match=r"^normalizer\(\) got an unexpected .* 'worker'"):
+        fk.normalizer(None, particles=1, worker=2)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, value in NAMES.items() if callable(value) and value not in RESULTS]
+)
 def test_each_has_an_example(name):
     assert doctest.DocTestParser().get_examples(NAMES[name].__doc__)
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import fkcore as fk
+from fkcore._engine import blocks
 
 CALLS = [
     name
@@ -31,7 +32,15 @@ def numbers(result):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_dask_and_threads_change_no_bit(name, client, monkeypatch):
-    call, compared = getattr(fk, name), []
+    call, compared, shared, dispatch = getattr(fk, name), [], [], blocks.dispatch
+
+    def counting(work, count, *where):
+        shared.append(count)
+        return dispatch(work, count, *where)
+
+    # A small example would fit in one block, and leave the workers nothing to share.
+    monkeypatch.setattr(blocks, "_BLOCK_ROWS", 1)
+    monkeypatch.setattr(blocks, "dispatch", counting)
 
     def three_ways(*arguments, **options):
         if "replicates" in inspect.signature(call).parameters:
@@ -52,3 +61,4 @@ def test_dask_and_threads_change_no_bit(name, client, monkeypatch):
         if compared:
             break
     assert compared
+    assert sum(count >= 3 for count in shared) >= 2  # on the threads, and on the cluster

@@ -1,10 +1,9 @@
 """Independent replicates, cut into blocks that depend on the arguments alone."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from . import checks
 from .dispatch import dispatch
 from .memory import require_memory
 from .progress import Monitor
-from .random import Generator, Seed, entropy, stream
+from .random import Generator, entropy, stream
+from .running import Running
 
 Summary = TypeVar("Summary")
 
@@ -73,13 +73,10 @@ class _Plan(Generic[Summary]):
 
 def replicate(
     task: Callable[[Block], Summary],
+    running: Running,
     *,
     particles: int,
     replicates: int = 1,
-    rng: Seed = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
     row_bytes: int = 80,
     steps: int | None = None,
     batched: bool = True,
@@ -94,39 +91,23 @@ def replicate(
     """
     particles = checks.count("particles", particles)
     replicates = checks.count("replicates", replicates)
-    threads = _thread_count(workers, executor)
     rows = min(max(particles * replicates // _BLOCKS_TO_SHARE, least_rows), _BLOCK_ROWS)
     together = max(min(rows, _BLOCK_BYTES // row_bytes) // particles, 1) if batched else 1
     blocks = -(-replicates // together)
-    threads = min(threads, blocks)
+    threads = min(running.threads, blocks)
     block_bytes = min(together, replicates) * particles * row_bytes
     require_memory(replicates * _SUMMARY_BYTES, "Use fewer replicates.")
-    if executor is None:
+    if running.executor is None:
         require_memory(threads * block_bytes, _REMEDY)
 
-    monitor = Monitor(progress, None if steps is None else replicates * particles * steps)
-    plan = _Plan(task, entropy(rng), replicates, particles, blocks, block_bytes, monitor)
+    monitor = Monitor(running.progress, None if steps is None else replicates * particles * steps)
+    plan = _Plan(task, entropy(running.rng), replicates, particles, blocks, block_bytes, monitor)
     pool = ThreadPoolExecutor(threads, "fkcore") if threads > 1 else None
     try:
-        if chosen := executor or pool:
+        if chosen := running.executor or pool:
             return dispatch(plan, blocks, chosen, monitor)
         return plan(range(blocks))[0]
     finally:
         monitor.close()
         if pool:
             pool.shutdown(cancel_futures=True)
-
-
-def _thread_count(workers: Any, executor: Any) -> int:
-    if executor is not None:
-        if not isinstance(executor, Executor):
-            raise TypeError(
-                f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
-                "For a Dask client, pass client.get_executor()."
-            )
-        if workers != 1:
-            raise ValueError("An executor brings its own workers. Give workers or executor.")
-    if workers == -1:
-        usable = getattr(os, "sched_getaffinity", None)
-        return len(usable(0)) if usable else os.cpu_count() or 1
-    return checks.count("workers (or -1 for all cores)", workers)

@@ -1,13 +1,12 @@
 """The three ways to run a model: `run`, `normalizer` and `estimate`."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from . import checks
-from .blocks import Block, replicate
+from .blocks import Block, Summary, replicate
 from .estimates import Estimate
 from .genealogy import Genealogy
 from .integrals import Integral, pool
@@ -16,6 +15,7 @@ from .model import Model, check_model
 from .population import Population
 from .quasi import NO_QUASI_DRAW
 from .random import Seed
+from .running import Running, RunningOptions, with_running_options
 from .selection import Selection
 from .states import State
 from .swarm import Swarm
@@ -90,7 +90,7 @@ def run(
             genealogy.record()
             ess[t] = swarm.ess[0]
         genealogy.record()
-        swarm.parents = None
+        swarm.forget_parents()
         if swarm.missed_quasi:
             checks.warn(NO_QUASI_DRAW)
         if swarm.extinct:
@@ -112,9 +112,10 @@ def run(
             _ancestors=genealogy.ancestors,
         )
 
-    return _launch(task, model, particles, keep_paths, rng=rng, progress=progress)[0]
+    return _launch(task, Running(rng, progress=progress), model, particles, paths=keep_paths)[0]
 
 
+@with_running_options
 def normalizer(
     model: Model,
     *,
@@ -127,9 +128,7 @@ def normalizer(
     mckean_alpha: float = 0.0,
     qmc: bool = False,
     order: Callable[[int, State], Any] | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> Estimate:
     """Estimate the normalizing constant gamma_n(1) = E[G_0 ... G_{n-1}], without bias.
 
@@ -164,10 +163,10 @@ def normalizer(
     """
     selection = Selection(resampling, ess_threshold, select_every, mckean_alpha, qmc, order)
     task = Integral(model, selection, one_run=replicates == 1 and selection.independent)
-    running = {"rng": rng, "workers": workers, "executor": executor, "progress": progress}
-    return pool(_launch(task, model, particles, False, replicates=replicates, **running))
+    return pool(_launch(task, Running(rng, **options), model, particles, replicates))
 
 
+@with_running_options
 def estimate(
     model: Model,
     h: Callable[[State], Any],
@@ -184,9 +183,7 @@ def estimate(
     mckean_alpha: float = 0.0,
     qmc: bool = False,
     order: Callable[[int, State], Any] | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> Estimate:
     """Estimate E[h(X_n)] = gamma_n(h / G_0 ... G_{n-1}): the potentials steer and divide out.
 
@@ -231,14 +228,25 @@ def estimate(
     selection = Selection(resampling, ess_threshold, select_every, mckean_alpha, qmc, order)
     one_run = replicates == 1 and selection.independent
     task = Integral(model, selection, one_run, h, measure, given, paths)
-    running = {"rng": rng, "workers": workers, "executor": executor, "progress": progress}
-    return pool(_launch(task, model, particles, paths, replicates=replicates, **running))
+    return pool(_launch(task, Running(rng, **options), model, particles, replicates, paths))
 
 
 def _launch(
-    task: Callable[[Block], Any], model: Model, particles: int, paths: bool, **options: Any
-) -> list[Any]:
+    task: Callable[[Block], Summary],
+    running: Running,
+    model: Model,
+    particles: int,
+    replicates: int = 1,
+    paths: bool = False,
+) -> list[Summary]:
     check_model(model)
     particles = checks.count("particles", particles)
     row_bytes = swarm_row_bytes(model.chain, particles, model.horizon + 1 if paths else 0)
-    return replicate(task, particles=particles, row_bytes=row_bytes, steps=model.horizon, **options)
+    return replicate(
+        task,
+        running,
+        particles=particles,
+        replicates=replicates,
+        row_bytes=row_bytes,
+        steps=model.horizon,
+    )

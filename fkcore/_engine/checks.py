@@ -106,6 +106,21 @@ def values(
     return result
 
 
+def finite_rows(
+    name: str, t: int | None, result: Any, rows: int, like: np.ndarray | None = None
+) -> np.ndarray:
+    """What ``name`` returned: a finite number or row a particle, shaped as the rows of ``like``."""
+    array = values(name, t, result, rows, columns=True)
+    if array.size == 0 or array.min() == -np.inf:
+        raise ValueError(f"{name} returned -inf or an empty row{at_step(t)}. Return numbers.")
+    if like is not None and array.shape[1:] != like.shape[1:]:
+        raise ValueError(
+            f"{name} returned rows of shape {array.shape[1:]}{at_step(t)}, where "
+            f"{like.shape[1:]} was expected. Keep one shape, with zeros for a term that is absent."
+        )
+    return array
+
+
 def refuse_nan_or_inf(name: str, t: int | None, array: np.ndarray) -> None:
     """Raise if an array of any dtype holds NaN or +inf."""
     if array.dtype is FLOAT:

@@ -10,6 +10,7 @@ import numpy as np
 
 from . import checks
 
+Numbers = float | np.ndarray  # a float for a single number
 Result = TypeVar("Result", bound="Estimate")
 
 _ROWS_SHOWN = 12
@@ -46,19 +47,19 @@ class Estimate:
     (0.0, -2000.7)
     """
 
-    value: Any
-    log_value: Any
-    std_error: Any
-    relative_error: Any
+    value: Numbers
+    log_value: Numbers
+    std_error: Numbers
+    relative_error: Numbers
     samples: np.ndarray
     log_samples: np.ndarray
     cost: int
     extinct_at: np.ndarray
     notes: tuple[str, ...]
-    _dof: Any  # of Student's law for the error bar
+    _dof: Numbers  # of Student's law for the error bar
     _log_scale: bool  # a positive quantity, whose skewed replicates call for a log-scale interval
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
         """A confidence interval (low, high): NaN where there is no standard error.
 
         With q the quantile of Student's law, it is value -+ q std_error for a signed quantity.
@@ -67,25 +68,31 @@ class Estimate:
         """
         if self._log_scale:
             with np.errstate(over="ignore"):
-                low, high = np.exp(self.log_interval(level))
+                low, high = (np.exp(end) for end in self.log_interval(level))
         else:
             margin = self._quantile(level) * self.std_error
-            low, high = self.value - margin, self.value + margin
+            return plain(self.value - margin), plain(self.value + margin)
         return plain(low), plain(high)
 
-    def log_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def log_interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
         """The logs of the ends of `interval`, also where those underflow."""
         margin = self._quantile(level) * self.relative_error
         if self._log_scale:
-            # In the Edgeworth expansion of a lognormal mean, skew moves the upper end by m^2.
-            # The log scale alone provides half of that.
-            down, up = -margin, margin * (1 + np.minimum(margin, 2) / 2)
+            down, up = -margin, margin * (1 + self._stretch_for_skew(level))
         else:
             with np.errstate(divide="ignore", invalid="ignore"):
-                down, up = np.log1p([-margin, margin])
+                down, up = np.log1p(-margin), np.log1p(margin)
         return plain(self.log_value + down), plain(self.log_value + up)
 
-    def _quantile(self, level: float) -> Any:
+    def _stretch_for_skew(self, level: float) -> Numbers:
+        """By what share of the margin m the skew of the replicates lengthens the upper end.
+
+        In the Edgeworth expansion of a lognormal mean, skew moves that end by m^2. The log scale
+        alone provides half of that.
+        """
+        return np.minimum(self._quantile(level) * self.relative_error, 2) / 2
+
+    def _quantile(self, level: float) -> Numbers:
         from scipy.special import stdtrit
 
         if not 0 < checks.number("level", level) < 1:
@@ -108,16 +115,17 @@ class Estimate:
 
     def __repr__(self) -> str:
         replicates, dead = len(self.samples), self.extinct_at[self.extinct_at >= 0]
-        footing = f"{replicates:,} replicate{'s' * (replicates != 1)}, {self.cost:,} moves"
+        footing = f"{counted(replicates, 'replicate')}, {self.cost:,} moves"
         if dead.size:
             footing += f", {dead.size:,} extinct, the first at step {dead.min()}"
         if np.ndim(self.value) == 0:
             lines = [f"{type(self).__name__}({self._number()}; {footing})"]
         else:
-            indices = list(np.ndindex(self.value.shape))
-            lines = [f"{type(self).__name__}(shape {self.value.shape}; {footing})"]
+            indices = list(np.ndindex(np.shape(self.value)))
+            lines = [f"{type(self).__name__}(shape {np.shape(self.value)}; {footing})"]
             lines += [f"  {list(i)} {self[i]._number()}" for i in indices[:_ROWS_SHOWN]]
-            lines += [f"  and {len(indices) - _ROWS_SHOWN} more"] * (len(indices) > _ROWS_SHOWN)
+            if len(indices) > _ROWS_SHOWN:
+                lines.append(f"  and {len(indices) - _ROWS_SHOWN} more")
         return "\n".join([*lines, *(f"  Note: {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
@@ -125,12 +133,12 @@ class Estimate:
 
     def _number(self) -> str:
         """The value to the second digit of its error bar, even beyond the range of floats."""
-        relative = self.relative_error
+        relative = float(self.relative_error)
         digits = (
             min(max(2 - math.floor(math.log10(relative)), 3), 9) if 0 < relative < math.inf else 6
         )
         value, error = f"{self.value:.{digits}g}", f"{self.std_error:.2g}"
-        if math.isfinite(self.log_value) and abs(self.log_value) > 690:
+        if math.isfinite(self.log_value) and abs(float(self.log_value)) > 690:
             exponent, fraction = divmod(self.log_value / math.log(10), 1)
             value = f"{10**fraction:.{digits}g}e{exponent:+.0f}"
             error = f"{10**fraction * relative:.2g}e{exponent:+.0f}"
@@ -143,7 +151,11 @@ class Estimate:
         return f"{value} +- {error}"
 
 
-def plain(array: Any) -> Any:
+def counted(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def plain(array: Any) -> Numbers:
     """A Python float for a single number, and otherwise the array."""
     return float(array) if np.ndim(array) == 0 else array
 

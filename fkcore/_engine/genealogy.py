@@ -87,4 +87,4 @@ def one_run_error(sums: np.ndarray, log_scale: float, swarm: Swarm, carriers: np
         noise = np.sqrt(np.square(squares).sum(axis=0)) / 2 if swarm.selections else 0.0
         log_error = log_scale + np.log(np.maximum(variance, noise)) / 2
         ancestors = np.abs(carriers).sum(axis=0) ** 2 / np.square(carriers).sum(axis=0)
-    return OneRun(np.where(ancestors < 1.1, np.nan, log_error), ancestors)
+    return OneRun.resting_on(ancestors, log_error)

@@ -54,10 +54,8 @@ class Integral:
         plain = self.measure == "plain"
         genealogy = Genealogy(swarm, products=plain, families=self.one_run, paths=self.paths)
         genealogy.follow()
-        swarm.parents = None
-        warnings = (_KILLED,) * (plain and swarm.killed) + (
-            quasi.NO_QUASI_DRAW,
-        ) * swarm.missed_quasi
+        swarm.forget_parents()
+        warnings = run_warnings(swarm, _KILLED if plain else None)
         ratio = self.given is not None or self.measure == "eta"
         if swarm.extinct:
             logs = np.full((block.replicates, *self._shape_of_h(block)), -np.inf)
@@ -116,13 +114,11 @@ class Integral:
                 if ((met != 0) & (met != 1)).any():
                     raise ValueError("given must return True or False for each particle.")
                 event[part] = met
-            piece = checks.values("h", t, checks.call("h", t, self.h, x), rows, columns=True)
-            if piece.size == 0 or piece.min() == -np.inf:
-                raise ValueError(f"h returned -inf or an empty row at step {t}. Return numbers.")
+            piece = states.evaluate("h", t, self.h, x, like=values if part.start else None)
             if part.start == 0:
                 require_memory(16 * swarm.rows * piece[0].size, "Have h return shorter rows.")
                 values = np.empty((swarm.rows, *piece.shape[1:]))
-            values[part] = states.checked("h", t, piece, rows, values)
+            values[part] = piece
         return values, event
 
     def _shape_of_h(self, block: Block) -> tuple[int, ...]:
@@ -138,6 +134,16 @@ class Integral:
             )
         with np.errstate(all="ignore"):
             return np.shape(self.h(x))[1:]
+
+
+def run_warnings(swarm: Swarm, if_killed: str | None) -> tuple[str, ...]:
+    """What there is to say against a finished swarm."""
+    warnings = []
+    if if_killed and swarm.killed:
+        warnings.append(if_killed)
+    if swarm.missed_quasi:
+        warnings.append(quasi.NO_QUASI_DRAW)
+    return tuple(warnings)
 
 
 def _looks_like_bins(values: np.ndarray) -> bool:
@@ -163,16 +169,14 @@ def _final_weights(
 def pool(blocks: list[Sums]) -> Estimate:
     """The blocks' sums as one estimate."""
 
-    def joined(name: str) -> Any:
-        parts = [getattr(block, name) for block in blocks]
-        return None if parts[0] is None else np.concatenate(parts)
-
+    signs = np.concatenate([block.signs for block in blocks])
+    below = [block.log_denominators for block in blocks if block.log_denominators is not None]
     estimate = from_logs(
-        joined("log_sizes"),
-        signs=joined("signs") if any(block.signed for block in blocks) else None,
-        log_denominators=joined("log_denominators"),
+        np.concatenate([block.log_sizes for block in blocks]),
+        signs=signs if any(block.signed for block in blocks) else None,
+        log_denominators=np.concatenate(below) if below else None,
         one_run=blocks[0].one_run,
-        extinct_at=joined("extinct_at"),
+        extinct_at=np.concatenate([block.extinct_at for block in blocks]),
         cost=sum(block.cost for block in blocks),
         zero_is_a_miss=all(block.indicator for block in blocks),
     )

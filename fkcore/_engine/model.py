@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -93,6 +93,14 @@ class Model(Protocol):
     def log_potential(self) -> PairFunction: ...
     @property
     def horizon(self) -> int: ...
+
+
+class Unweighted(NamedTuple):
+    """A chain whose potentials a method works out as it goes, and gives to `Swarm.weigh`."""
+
+    chain: Chain
+    horizon: int
+    log_potential: None = None
 
 
 def check_chain(chain: Any) -> None:

@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .estimates import Estimate, extend, plain, with_warning
 
-_FEW_ANCESTORS = 5
+_ONE_ANCESTOR, _FEW_ANCESTORS = 1.1, 5
 _ENOUGH_REPLICATES = 15  # that carry the estimate, however many were run
 _NO_ERROR_BAR = "One run of this kind gives no error bar. Ask for replicates, 20 or more."
 
@@ -17,8 +18,15 @@ class OneRun(NamedTuple):
     log_error: Any  # log of the standard error; NaN if it would rest on one ancestor
     ancestors: Any  # the effective number of time-0 ancestors behind it
 
+    @classmethod
+    def resting_on(cls, ancestors: Any, log_error: Any) -> "OneRun":
+        """This error bar, withheld where one family holds all but a twentieth of the weight."""
+        return cls(np.where(ancestors < _ONE_ANCESTOR, np.nan, log_error), ancestors)
 
-def from_samples(samples: np.ndarray, *, cost: int, extinct_at: Any = None) -> Estimate:
+
+def from_samples(
+    samples: np.ndarray, *, cost: int, extinct_at: ArrayLike | None = None
+) -> Estimate:
     """The mean of signed, ordinary numbers (a growth rate, a gradient), with Student's interval."""
     samples = np.asarray(samples, dtype=float)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -27,7 +35,7 @@ def from_samples(samples: np.ndarray, *, cost: int, extinct_at: Any = None) -> E
         estimate = _assemble(
             0.0, value, error, np.log(np.abs(samples)), np.sign(samples), cost, extinct_at
         )
-    notes = (_NO_ERROR_BAR,) * (len(samples) == 1)
+    notes = (_NO_ERROR_BAR,) if len(samples) == 1 else ()
     return extend(estimate, Estimate, samples=samples, notes=notes, _log_scale=False)
 
 
@@ -38,7 +46,7 @@ def from_logs(
     signs: np.ndarray | None = None,
     log_denominators: np.ndarray | None = None,
     one_run: OneRun | None = None,
-    extinct_at: Any = None,
+    extinct_at: ArrayLike | None = None,
     zero_is_a_miss: bool = True,
 ) -> Estimate:
     """The mean of signs exp(log_samples), or its ratio to the mean of exp(log_denominators).
@@ -66,7 +74,7 @@ def from_logs(
     estimate = extend(
         estimate,
         Estimate,
-        notes=(_NO_ERROR_BAR,) * (len(logs) == 1 and one_run is None),
+        notes=(_NO_ERROR_BAR,) if len(logs) == 1 and one_run is None else (),
         _log_scale=signs is None,
         _dof=estimate._dof if one_run is None else plain(np.fmax(one_run.ancestors - 1, 1)),
     )
@@ -102,7 +110,7 @@ def from_logs(
     )
     for where, text in ((missed & zero_is_a_miss, no_hit), (few & ~missed, message)):
         if np.any(where):
-            entries = f"In {np.sum(where)} of {np.size(where)} entries: " * (np.ndim(where) > 0)
+            entries = f"In {np.sum(where)} of {np.size(where)} entries: " if np.ndim(where) else ""
             estimate = with_warning(estimate, text.format(entries))
     return estimate
 

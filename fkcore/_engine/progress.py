@@ -22,8 +22,6 @@ class Monitor:
     """Counts the moves of one call, from any thread. Sent to another process, it goes quiet."""
 
     def __init__(self, progress: bool | None = False, total: int | None = None) -> None:
-        if progress not in (None, True, False):
-            raise TypeError(f"progress must be True, False or None, not {progress!r}.")
         self._shown = _someone_is_watching() if progress is None else progress
         self._show_at = time.monotonic() + (0 if progress else _PATIENCE)
         self._total, self._moves, self._bar = total, 0, None

@@ -12,7 +12,7 @@ Fill = Callable[[np.ndarray, np.ndarray], None]
 
 
 def generator(rng: Seed) -> np.random.Generator:
-    """The user's ``rng`` as a Generator. A call with several stages passes this one to each."""
+    """The user's ``rng`` as a Generator."""
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:

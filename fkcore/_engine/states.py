@@ -110,5 +110,13 @@ def checked(name: str, t: int | None, state: Any, count: int, like: State = None
     return state
 
 
+def evaluate(
+    name: str, t: int, function: Any, *arguments: Any, like: np.ndarray | None = None
+) -> np.ndarray:
+    """Call a user's function, whose last argument is a state, for `checks.finite_rows`."""
+    result = checks.call(name, t, function, *arguments)
+    return checks.finite_rows(name, t, result, size(arguments[-1]), like)
+
+
 def _keys(state: State) -> Any:
     return state.keys() if isinstance(state, dict) else None

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.weights import EXTINCTION, INVALID, weigh
 from . import checks, quasi, states
 from .blocks import Block
-from .model import Model
+from .model import Model, Unweighted
 from .selection import Selection
 
 SLICE_ROWS = 32_768  # the most rows in one call of a model, so that its temporaries stay in cache
@@ -20,14 +21,30 @@ def slices(rows: int) -> list[slice]:
     return [slice(rows * k // parts, rows * (k + 1) // parts) for k in range(parts)]
 
 
+class Snapshot(NamedTuple):
+    """What `Swarm.save` returns.
+
+    ``replicates`` is a state with one row a replicate, so whole populations can be selected or
+    exchanged between snapshots of the same time, as particles are.
+    """
+
+    t: int
+    selections: int
+    killed: bool
+    replicates: dict[str, states.State]
+
+
 class Swarm:
     """The replicates of one block, advancing together as one array of replicates x N rows.
+
+    A step is `weigh`, then `select` or `skip_selection`, then `mutate`. Only the swarm's own
+    methods change its attributes.
 
     Attributes
     ----------
     t, states : the time, and X_t of every row.
     parents, ancestors : the states at t - 1 (None at t = 0), and each row's flat index in them.
-    log_potentials : log G_t of every row, while t < horizon. A method may change it before `weigh`.
+    log_potentials : log G_t of every row, while t < horizon. Unset if the model is `Unweighted`.
     scaled_weights, totals : (replicates, N) weights with maximum 1, and their sums. Valid from
         `weigh` until `select`, which spends them.
     log_normalizer, log_mean, ess : (replicates,). After `weigh`: log gamma_{t+1}(1), what this
@@ -42,7 +59,7 @@ class Swarm:
 
     def __init__(
         self,
-        model: Model,
+        model: Model | Unweighted,
         block: Block,
         selection: Selection | None = None,
         potential_name: str = "log_potential",
@@ -80,8 +97,10 @@ class Swarm:
             self.select()
             self.mutate()
 
-    def weigh(self) -> None:
-        """Multiply the weights by G_t, and gamma(1) by their mean."""
+    def weigh(self, log_potentials: np.ndarray | None = None) -> None:
+        """Multiply the weights by G_t, or by these values instead, and gamma(1) by their mean."""
+        if log_potentials is not None:
+            self.log_potentials[:] = log_potentials
         logs = self.log_potentials
         if self.carried is not None:
             checks.refuse_nan_or_inf(self._potential_name, self.t, logs)
@@ -112,18 +131,54 @@ class Swarm:
             )
         if carried is not None:
             self._carry_over(carried, ~due & (self.totals > 0))  # type: ignore[operator]
-        if self._just_died:
-            by_replicate = self.ancestors.reshape(self.shape)
-            by_replicate[self.totals == 0] = by_replicate[np.argmax(self.extinct_at < 0)]
+        self._replace_the_extinct()
         if selection.qmc:
             self.ancestors = order.take(self.ancestors)
+
+    def skip_selection(self) -> None:
+        """Make each row its own ancestor. Unless weights are carried, they must all be equal."""
+        if self.carried is None:
+            self.ancestors[:] = np.arange(self.rows)
+        else:
+            self._carry_over(self.carried, self.totals > 0)
+        self._replace_the_extinct()
 
     def mutate(self) -> None:
         """Move each row from its ancestor by the chain's step."""
         self.t += 1
         self.parents = self.states
+        self.redraw()
+
+    def redraw(self) -> None:
+        """Make the last move again, from the same ancestors and with fresh noise."""
         self._populate()
         self.cost += self.rows
+
+    def forget_parents(self) -> None:
+        """Free the generation before. Until the next move, `previous` and `redraw` are lost."""
+        self.parents = None
+
+    def save(self) -> Snapshot:
+        """A copy of the swarm between two steps, which is after a move and before `weigh`."""
+        of_rows = {"states": self.states, "log_potentials": self.log_potentials}
+        replicates = states.apply(lambda a: a.reshape(*self.shape, *a.shape[1:]), of_rows)
+        replicates |= {"log_normalizer": self.log_normalizer, "extinct_at": self.extinct_at}
+        if self.carried is not None:
+            replicates["carried"] = self.carried
+        return Snapshot(self.t, self.selections, self.killed, states.copy(replicates))
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go on from a snapshot of as many replicates, with this swarm's own stream and cost."""
+        self.t, self.selections, self.killed, saved = snapshot
+        self.states = states.copy(
+            states.apply(lambda a: a.reshape(self.rows, *a.shape[2:]), saved["states"])
+        )
+        self.log_potentials[:] = saved["log_potentials"].reshape(-1)
+        self.log_normalizer[:], self.extinct_at[:] = saved["log_normalizer"], saved["extinct_at"]
+        if self.carried is not None:
+            self.carried[:] = saved["carried"]
+        self.extinct = bool((self.extinct_at >= 0).all())
+        self.forget_parents()
 
     @property
     def weights(self) -> np.ndarray:
@@ -163,7 +218,7 @@ class Swarm:
                 previous = states.take(self.parents, self.ancestors[part])
                 x = checks.call("step", t, self.chain.step, rng, t, states.copy(previous))
                 x = states.checked("step", t, x, rows, previous)
-            if t < self.horizon:
+            if t < self.horizon and self._log_potential is not None:
                 name = self._potential_name
                 logs = checks.call(name, t, self._log_potential, t, previous, x)
                 self.log_potentials[part] = checks.values(name, t, logs, rows, scan=False)
@@ -182,6 +237,11 @@ class Swarm:
             return quasi.default_keys(self.states, self.shape[0])
         keys = checks.call("order", self.t, self.selection.order, self.t, self.states)
         return checks.values("order", self.t, keys, self.rows)
+
+    def _replace_the_extinct(self) -> None:
+        if self._just_died:
+            by_replicate = self.ancestors.reshape(self.shape)
+            by_replicate[self.totals == 0] = by_replicate[np.argmax(self.extinct_at < 0)]
 
     def _carry_over(self, carried: np.ndarray, waiting: np.ndarray) -> None:
         """The ``waiting`` replicates keep their rows and their weights; the others start level."""

@@ -31,15 +31,15 @@ class KalmanResult:
         The diagonals of the covariances.
     """
 
-    log_likelihood: Any
+    log_likelihood: float | np.ndarray
     log_increments: np.ndarray
     means: np.ndarray
     variances: np.ndarray
     covariances: np.ndarray
-    smoothed_means: Any = None
-    smoothed_variances: Any = None
-    smoothed_covariances: Any = None
-    lag_covariances: Any = None
+    smoothed_means: np.ndarray | None = None
+    smoothed_variances: np.ndarray | None = None
+    smoothed_covariances: np.ndarray | None = None
+    lag_covariances: np.ndarray | None = None
 
     def __repr__(self) -> str:
         shown = np.array2string(np.asarray(self.log_likelihood), precision=4, threshold=6)

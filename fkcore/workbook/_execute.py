@@ -52,7 +52,7 @@ logging.getLogger("papermill").setLevel(logging.CRITICAL + 1)
 
 
 @dataclass
-class Outcome:
+class NotebookRun:
     """What one run of a notebook left in its staging folder."""
 
     notebook: Notebook
@@ -111,10 +111,10 @@ def execute(
     *,
     timeout: int,
     pdf: bool,
-) -> Outcome:
+) -> NotebookRun:
     """Run the notebook. Whatever goes wrong in it ends up in the outcome's `problems`."""
     start = time.perf_counter()
-    outcome = Outcome(notebook, changed, staging / notebook.name)
+    outcome = NotebookRun(notebook, changed, staging / notebook.name)
     outcome.folder.mkdir()
     environment = batch_environment(staging / f"{notebook.name}.ipython")
     run = {"notebook": notebook.name, "changed": list(changed), "pdf": pdf}
@@ -179,7 +179,7 @@ def _blank(content: Any) -> Any:
     return blank
 
 
-def _collect(outcome: Outcome, started: dict[int, Any], cause: str | None) -> None:
+def _collect(outcome: NotebookRun, started: dict[int, Any], cause: str | None) -> None:
     """Copy the outputs, numbered as if nothing had been injected, and find what failed."""
     cells = outcome.executed.cells
     code = [i for i, cell in enumerate(cells) if cell.cell_type == "code" and cell.source.strip()]

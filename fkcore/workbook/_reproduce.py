@@ -15,7 +15,7 @@ from typing import Any
 import nbformat
 
 from . import _gallery, _notebooks
-from ._execute import Kernels, Outcome, execute
+from ._execute import Kernels, NotebookRun, execute
 from ._files import UsageError
 from ._notebooks import Notebook
 
@@ -76,16 +76,17 @@ def reproduce(
 
 
 def _run_folder(requested: Sequence[tuple[str, str]], quick: bool) -> str:
-    words = ["quick"] * quick + [f"{name}={text}" for name, text in sorted(dict(requested).items())]
+    words = ["quick"] if quick else []
+    words += [f"{name}={text}" for name, text in sorted(dict(requested).items())]
     return "runs/" + re.sub(r"[^\w.=,+-]+", "_", ",".join(words))[:100].rstrip(".")
 
 
 def _outcomes(
-    run: Callable[..., Outcome],
+    run: Callable[..., NotebookRun],
     notebooks: list[Notebook],
     changes: dict[str, dict[str, Any]],
     jobs: int,
-) -> Generator[Outcome, None, None]:
+) -> Generator[NotebookRun, None, None]:
     """Yield each notebook's outcome as it ends, while its staged files exist."""
     kernels = Kernels()
     with tempfile.TemporaryDirectory(prefix="fkcore-", ignore_cleanup_errors=True) as staging:
@@ -126,7 +127,7 @@ def _uninterrupted() -> Iterator[None]:
         raise KeyboardInterrupt
 
 
-def _refresh(outcome: Outcome) -> None:
+def _refresh(outcome: NotebookRun) -> None:
     """Store the new outputs in the notebook's own file."""
     path = outcome.notebook.path
     if outcome.warnings:
@@ -140,7 +141,7 @@ def _refresh(outcome: Outcome) -> None:
         _notebooks.write(path, outcome.executed)
 
 
-def _deliver(outcome: Outcome, out: Path, beside: bool) -> Path:
+def _deliver(outcome: NotebookRun, out: Path, beside: bool) -> Path:
     """Move the results into `out`. A failure never replaces results that passed."""
     name = outcome.notebook.name
     earlier = [entry["passed"] for entry in _gallery.read_claims(out) if entry["notebook"] == name]
@@ -164,7 +165,7 @@ def _deliver(outcome: Outcome, out: Path, beside: bool) -> Path:
     return out / name
 
 
-def _as_run(outcome: Outcome) -> Any:
+def _as_run(outcome: NotebookRun) -> Any:
     """The executed notebook, with the changed parameters in a cell after the defaults."""
     content = copy.deepcopy(outcome.executed)
     if outcome.changed:
@@ -178,7 +179,7 @@ def _as_run(outcome: Outcome) -> Any:
     return content
 
 
-def _announce(outcome: Outcome, folder: Path) -> None:
+def _announce(outcome: NotebookRun, folder: Path) -> None:
     made = [_count(len(outcome.claims), "claim")]
     made.append(_count(len(outcome.index.get("figures", [])), "figure"))
     verdict = "FAIL" if outcome.problems else "ok"

@@ -16,13 +16,12 @@ from ..._engine.selection import Selection
 from ..._engine.swarm import Swarm
 from ..._kernels.moments import weighted_moments
 from ..._kernels.rows import pick_in_rows
-from ..smoothing.additive import finite_rows
 from ..smoothing.backward import BackwardKernel, draw_indices
 
 _ENOUGH_ANCESTORS = 5
 
 
-class Runs(NamedTuple):
+class FilterRuns(NamedTuple):
     """What a block sends back. A moment is (2, replicates, T, ...) for each array of the state."""
 
     log_likelihoods: np.ndarray  # (replicates, T), of the observations so far
@@ -80,14 +79,14 @@ class Filter:
     candidates: int | None
     one_run: bool
 
-    def __call__(self, block: Block) -> Runs:
+    def __call__(self, block: Block) -> FilterRuns:
         swarm = Swarm(self.model, block, self.selection, potential_name="log_likelihood")
-        times, own_rows = len(self.missing), np.arange(swarm.rows)
+        times = len(self.missing)
         log_likelihoods = np.full((times, block.replicates), -np.inf)
         ess = np.zeros((times, block.replicates))
         like = self._watched(0, swarm.states)
         moments = _Moments(like, block.replicates, times)
-        families = own_rows if self.one_run else None
+        families = np.arange(swarm.rows) if self.one_run else None
         history: list[Generation] = []
         level_after_gap = self.selection.always and not self.selection.qmc
         for t, missing in enumerate(self.missing):
@@ -103,7 +102,7 @@ class Filter:
             if t == times - 1:  # the chain is never asked for a time beyond the data
                 break
             if missing and level_after_gap:
-                swarm.ancestors[:] = own_rows  # selecting on equal weights would only add noise
+                swarm.skip_selection()  # selecting on equal weights would only add noise
             else:
                 swarm.select()
             swarm.mutate()
@@ -117,7 +116,7 @@ class Filter:
             smoothed = _Moments(like, block.replicates, times)
             if not swarm.extinct:
                 paths = self._smooth(swarm, history, smoothed, like)
-        return Runs(
+        return FilterRuns(
             log_likelihoods.T,
             ess.T,
             moments.table,
@@ -133,7 +132,7 @@ class Filter:
         """What the moments are taken of."""
         if self.statistic is None:
             return x
-        return finite_rows("statistic", t, self.statistic, t, x, like=like)
+        return states.evaluate("statistic", t, self.statistic, t, x, like=like)
 
     def _smooth(
         self, swarm: Swarm, history: list[Generation], moments: _Moments, like: states.State

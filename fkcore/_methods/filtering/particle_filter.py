@@ -1,8 +1,7 @@
 """Filtering and smoothing: the potentials are the likelihoods of the observations."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -12,14 +11,16 @@ from ..._engine.memory import require_memory, swarm_row_bytes
 from ..._engine.model import Chain, FeynmanKac, check_chain
 from ..._engine.observations import read_observations
 from ..._engine.random import Seed
+from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..smoothing.backward import CANDIDATES, checked_candidates
-from .result import FilterResult, pool_runs
 from .forward_backward import Filter
+from .result import FilterResult, pool_runs
 
 LogLikelihood = Callable[[int, states.State, Any], Any]
 
 
+@with_running_options
 def particle_filter(
     chain: Chain,
     log_likelihood: LogLikelihood,
@@ -37,9 +38,7 @@ def particle_filter(
     ess_threshold: float | None = None,
     qmc: bool = False,
     order: Callable[[int, states.State], Any] | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> FilterResult:
     """Follow a hidden Markov chain through noisy observations, and estimate their likelihood.
 
@@ -107,15 +106,13 @@ def particle_filter(
         model = _guided(model, proposal, proposal_log_density, values, missing)
     require_memory(160 * replicates * len(values), "Use fewer replicates.")
     one_run = replicates == 1 and selection.independent
+    path_length = len(values) if smooths else 0
     blocks = replicate(
         Filter(model, missing.tolist(), selection, statistic, smooths, candidates, one_run),
+        Running(rng, **options),
         particles=particles,
         replicates=replicates,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        progress=progress,
-        row_bytes=swarm_row_bytes(chain, particles, len(values) * smooths) + 16 * (candidates or 1),
+        row_bytes=swarm_row_bytes(chain, particles, path_length) + 16 * (candidates or 1),
         steps=len(values) - 1,
     )
     return pool_runs(blocks, particles, missing)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..._engine import states
-from ..._engine.estimates import Estimate, extend, with_warning
+from ..._engine.estimates import Estimate, counted, extend, with_warning
 from ..._engine.pooling import from_logs, from_samples
 from ..._engine.quasi import NO_QUASI_DRAW
-from .forward_backward import Runs
+from .forward_backward import FilterRuns
+
+Moment = Estimate | dict[str, "Moment"]  # laid out as the state is
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -40,24 +42,25 @@ class FilterResult:
     likelihood: Estimate
     log_increments: np.ndarray
     ess: np.ndarray
-    means: Any
-    variances: Any
-    smoothed_means: Any
-    smoothed_variances: Any
-    paths: states.State
+    means: Moment
+    variances: Moment
+    smoothed_means: Moment | None
+    smoothed_variances: Moment | None
+    paths: states.State | None
 
     def __repr__(self) -> str:
         error = self.likelihood.relative_error
+        error_bar = f" +- {error:.2g}" if error > 1e-13 else ""
         parts = [
-            f"log_likelihood {self.log_likelihood:.7g}" + f" +- {error:.2g}" * (error > 1e-13),
-            f"{len(self.ess):,} observation{'s' * (len(self.ess) > 1)}",
+            f"log_likelihood {self.log_likelihood:.7g}{error_bar}",
+            counted(len(self.ess), "observation"),
             f"lowest ESS {self.ess.min():,.0f} at step {self.ess.argmin()}",
         ]
         notes = "".join(f"\n  Note: {note}" for note in self.likelihood.notes)
         return f"FilterResult({', '.join(parts)}){notes}"
 
 
-def pool_runs(blocks: list[Runs], particles: int, missing: np.ndarray) -> FilterResult:
+def pool_runs(blocks: list[FilterRuns], particles: int, missing: np.ndarray) -> FilterResult:
     """At each time, a replicate counts in proportion to its likelihood so far."""
     logs = np.concatenate([block.log_likelihoods for block in blocks])
     ess = np.concatenate([block.ess for block in blocks])
@@ -78,7 +81,7 @@ def pool_runs(blocks: list[Runs], particles: int, missing: np.ndarray) -> Filter
     means, variances = moments([block.moments for block in blocks], shares)
     smoothed = moments([block.smoothed_moments for block in blocks], shares[:, -1:])
     return FilterResult(
-        log_likelihood=likelihood.log_value,
+        log_likelihood=float(likelihood.log_value),
         likelihood=likelihood,
         log_increments=log_increments,
         ess=ess.mean(axis=0),
@@ -97,11 +100,12 @@ def _collapse(ess: np.ndarray, particles: int, log_increments: np.ndarray) -> st
     takes a single survivor, or an observation as surprising as ten standard deviations.
     """
     surprising = log_increments < np.median(log_increments) - 50
-    too_few = np.where(surprising, 5, 1 + min(particles / 1000, 2) ** 2 * (particles > 1))
+    ordinarily = 1 + min(particles / 1000, 2) ** 2 if particles > 1 else 1
+    too_few = np.where(surprising, 5, ordinarily)
     steps = np.flatnonzero(2 * ((ess > 0) & (ess < too_few)).sum(axis=0) > len(ess))
     if steps.size == 0:
         return None
-    others = f" (and {steps.size - 1} more)" * (steps.size > 1)
+    others = f" (and {steps.size - 1} more)" if steps.size > 1 else ""
     return (
         f"Observation {steps[0]}{others} left an effective sample size of "
         f"{np.median(ess[:, steps[0]]):.1f}, so the results may be far off. Look for an outlier, "
@@ -109,7 +113,7 @@ def _collapse(ess: np.ndarray, particles: int, log_increments: np.ndarray) -> st
     )
 
 
-def _likelihood(blocks: list[Runs], logs: np.ndarray, collapse: str | None) -> Estimate:
+def _likelihood(blocks: list[FilterRuns], logs: np.ndarray, collapse: str | None) -> Estimate:
     """The likelihood, with the warnings of the whole run."""
     extinct_at = np.concatenate([block.extinct_at for block in blocks])
     cost = sum(block.cost for block in blocks)

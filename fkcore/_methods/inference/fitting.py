@@ -12,12 +12,13 @@ from ..._engine.estimates import Estimate, extend, with_warning
 from ..._engine.genealogy import Genealogy
 from ..._engine.pooling import from_samples
 from ..._engine.quasi import NO_QUASI_DRAW
+from ..._engine.running import Running
 from ..._engine.selection import Selection
 from ..._engine.states import State
 from ..._engine.swarm import Swarm
 from ..smoothing.additive import Term, follow_sums, sums_row_bytes
-from .islands import Family, member
 from ..smoothing.backward import checked_candidates
+from .family import Family, member
 
 _DRIFT_LEVEL = 1 - 1e-5
 
@@ -42,7 +43,7 @@ class FitEstimate(Estimate):
 
 
 @dataclass(frozen=True)
-class Search:
+class Iteration:
     """The iteration theta <- update(k, theta, Q_n^theta(sum of the increments))."""
 
     family: Family
@@ -54,7 +55,13 @@ class Search:
     selection: Selection
 
     def fit(
-        self, start: Any, iterations: int, burn_in: int | None, particles: int, **running: Any
+        self,
+        start: Any,
+        iterations: int,
+        burn_in: int | None,
+        particles: int,
+        replicates: int,
+        running: Running,
     ) -> FitEstimate:
         checks.function("family", self.family, "theta")
         start, iterations = as_parameter("start", start), checks.count("iterations", iterations)
@@ -66,11 +73,12 @@ class Search:
         candidates = checked_candidates("method", self.method, self.candidates, model.chain)
         runs = replicate(
             lambda block: self._iterate(block, start, iterations, candidates),
+            running,
             particles=particles,
+            replicates=replicates,
             row_bytes=sums_row_bytes(model, particles, candidates),
             steps=iterations * model.horizon,
             batched=False,
-            **running,
         )
         iterates, log_likelihoods, costs, missed_quasi = map(np.array, zip(*runs, strict=True))
         settled = iterates[:, burn_in + 1 :]

@@ -1,21 +1,22 @@
 """Maximum likelihood by particle EM and by stochastic gradient ascent."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._engine import checks
 from ..._engine.random import Seed
+from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
-from .islands import Family
 from ..smoothing.backward import CANDIDATES
-from .fitting import FitEstimate, Search, as_parameter
+from .family import Family
+from .fitting import FitEstimate, Iteration, as_parameter
 
 
+@with_running_options
 def particle_em(
     family: Family,
     statistics: Callable[[int, State, State], Any],
@@ -33,9 +34,7 @@ def particle_em(
     ess_threshold: float | None = None,
     qmc: bool = False,
     order: Callable[[int, State], Any] | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> FitEstimate:
     """Maximize Z_n(theta) by expectation-maximization: theta <- maximize(Q_n^theta(S)).
 
@@ -65,7 +64,7 @@ def particle_em(
 
     Returns
     -------
-    Estimate
+    FitEstimate
         Of the maximizer, with ``iterates`` and ``log_likelihoods``. Its error bar covers the
         noise of the simulation alone, not the bias of order 1/N.
 
@@ -94,11 +93,11 @@ def particle_em(
         return statistics(t, previous, x)
 
     selection = Selection(resampling, ess_threshold, qmc=qmc, order=order)
-    running = {"rng": rng, "workers": workers, "executor": executor, "progress": progress}
-    search = Search(family, "statistics", increment, update, method, candidates, selection)
-    return search.fit(start, iterations, burn_in, particles, replicates=replicates, **running)
+    iteration = Iteration(family, "statistics", increment, update, method, candidates, selection)
+    return iteration.fit(start, iterations, burn_in, particles, replicates, Running(rng, **options))
 
 
+@with_running_options
 def gradient_ascent(
     family: Family,
     score: Callable[[int, State, State, np.ndarray], Any],
@@ -116,9 +115,7 @@ def gradient_ascent(
     ess_threshold: float | None = None,
     qmc: bool = False,
     order: Callable[[int, State], Any] | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> FitEstimate:
     """Maximize Z_n(theta) by stochastic gradient: theta_k = theta_{k-1} + tau_k grad log Z_n.
 
@@ -142,7 +139,7 @@ def gradient_ascent(
 
     Returns
     -------
-    Estimate
+    FitEstimate
         As from `particle_em`.
 
     Examples
@@ -181,6 +178,5 @@ def gradient_ascent(
 
     step(1)
     selection = Selection(resampling, ess_threshold, qmc=qmc, order=order)
-    running = {"rng": rng, "workers": workers, "executor": executor, "progress": progress}
-    search = Search(family, "score", score, update, method, candidates, selection)
-    return search.fit(start, iterations, burn_in, particles, replicates=replicates, **running)
+    iteration = Iteration(family, "score", score, update, method, candidates, selection)
+    return iteration.fit(start, iterations, burn_in, particles, replicates, Running(rng, **options))

@@ -1,10 +1,9 @@
 """Interacting islands: the posterior of a parameter, and the evidence, by SMC-squared."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from scipy.special import logsumexp
@@ -14,14 +13,17 @@ from ..._engine.blocks import Block, replicate
 from ..._engine.estimates import with_warning
 from ..._engine.memory import swarm_row_bytes
 from ..._engine.quasi import NO_QUASI_DRAW
-from ..._engine.random import Seed, generator, stream
+from ..._engine.random import Seed, stream
+from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
-from ..._engine.swarm import Swarm
-from .islands import Archipelago, Family, Prior, advance, load, member, parameters, unload
+from ..._engine.swarm import Snapshot, Swarm
+from ..shared.laws import Prior
 from ..shared.moves import RandomWalk, metropolis
-from ..shared.weighted_sample import Outcome, pool, thin
-from ..samplers.interacting_mcmc import SamplerEstimate
+from ..shared.survivors import thin
+from ..shared.weighted_sample import BlockSample, SamplerEstimate, pool_samples
+from .family import Family, member
+from .islands import IslandModel, advance, evaluated, parameters
 
 _FEW_ISLANDS = 5
 _STUCK = 0.03  # an acceptance rate below which the moves renew next to nothing
@@ -43,6 +45,7 @@ class PosteriorEstimate(SamplerEstimate):
     acceptance: np.ndarray
 
 
+@with_running_options
 def parameter_posterior(
     family: Family,
     prior: Sequence[Any],
@@ -56,9 +59,7 @@ def parameter_posterior(
     resampling: str = "multinomial",
     qmc: bool = False,
     order: Callable[[int, State], Any] | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> PosteriorEstimate:
     """Sample the posterior Z_n(theta) prior(d theta) / Z, and estimate the evidence Z unbiasedly.
 
@@ -93,7 +94,7 @@ def parameter_posterior(
 
     Returns
     -------
-    Estimate
+    PosteriorEstimate
         Of Z, with ``normalizers`` (the evidence after each potential), the posterior as
         ``states`` of shape (rows, d), ``weights`` and ``mean(h)``, and the diagnostics
         ``move_times`` and ``acceptance``.
@@ -124,28 +125,28 @@ def parameter_posterior(
     horizon = checks.count("the horizon of family(theta)", probe.horizon)
     # The islands, their proposals and the outcome of a move are in memory together.
     row_bytes = 3 * (swarm_row_bytes(probe.chain, len(theta)) + 2 * theta[0].nbytes)
-    shared: dict[str, Any] = {"particles": islands * particles, "row_bytes": row_bytes}
-    shared |= {"rng": generator(rng), "progress": progress, "batched": False}
+    running, rows = Running(rng, **options), islands * particles
 
-    archipelago = Archipelago(family, laws, horizon, particles, selection)
-    task = _Voyage(archipelago, islands, moves, replicates, threshold, {})
-    [pilot] = replicate(task, **shared)
+    model = IslandModel(family, laws, horizon, particles, selection)
+    task = _SmcSquared(model, islands, moves, replicates, threshold, {})
+    [pilot] = replicate(task, running.in_this_thread(), particles=rows, row_bytes=row_bytes)
     runs = replicate(
         replace(task, threshold=0.0, walks=pilot.walks),
+        running,
+        particles=rows,
         replicates=replicates,
-        workers=workers,
-        executor=executor,
+        row_bytes=row_bytes,
         steps=horizon + moves * sum(pilot.walks),
-        **shared,
+        batched=False,
     )
     times = np.array(list(pilot.walks), dtype=int)
     accepted = np.array([[run.accepted.get(t, np.nan) for t in times] for run in runs])
     reached = np.maximum(np.isfinite(accepted).sum(axis=0), 1)
-    result = pool(
-        [run.outcome for run in runs],
+    result = pool_samples(
+        [run.sample for run in runs],
         PosteriorEstimate,
         particles=islands,
-        pilot_cost=pilot.outcome.cost,
+        pilot_cost=pilot.sample.cost,
         if_extinct=(
             "Every island lost all its particles, so the evidence 0 has no error bar. Use more "
             "particles or islands, or a prior that allows the data."
@@ -156,10 +157,10 @@ def parameter_posterior(
     return _with_diagnosis(result, runs) if result.weights.size else result
 
 
-class _Log(NamedTuple):
+class _IslandRun(NamedTuple):
     """What one replicate sends back."""
 
-    outcome: Outcome
+    sample: BlockSample
     walks: dict[int, RandomWalk]
     accepted: dict[int, float]
     ess: np.ndarray
@@ -167,17 +168,17 @@ class _Log(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Voyage:
+class _SmcSquared:
     """One run of all the islands. It moves them where it has a walk, or the ESS calls for one."""
 
-    archipelago: Archipelago
+    model: IslandModel
     islands: int
     moves: int
     replicates: int
     threshold: float
     walks: dict[int, RandomWalk]
 
-    def __call__(self, block: Block) -> _Log:
+    def __call__(self, block: Block) -> _IslandRun:
         cost, report = 0, block.advance
 
         def count(moves: int) -> None:
@@ -185,8 +186,8 @@ class _Voyage:
             cost += moves
             report(moves)
 
-        block, archipelago = replace(block, advance=count), self.archipelago
-        swarm = archipelago.launch(block, archipelago.prior.draw(block.rng, self.islands))
+        block, model = replace(block, advance=count), self.model
+        swarm = model.start(block, model.prior.draw(block.rng, self.islands))
         log_stages, ess = np.full(swarm.horizon, -np.inf), np.zeros(swarm.horizon)
         walks, accepted = dict(self.walks), {}
         # An island's log-weight is its log-likelihood less this, which makes all level at a move.
@@ -198,40 +199,40 @@ class _Voyage:
             log_stages[t - 1] = log_total - np.log(self.islands)
             ess[t - 1] = 1 / np.square(weights).sum()
             if t in walks or ess[t - 1] < self.threshold * self.islands:
-                walks[t], accepted[t] = self._renew(block, swarm, weights, walks.get(t))
+                walks[t], accepted[t] = self._resample_move(block, swarm, weights, walks.get(t))
                 offsets = swarm.log_normalizer - log_stages[t - 1]
                 weights = np.full(self.islands, 1 / self.islands)
 
-        living = np.flatnonzero(weights * (not swarm.extinct))
+        living = np.empty(0, int) if swarm.extinct else np.flatnonzero(weights)
         kept, log_shares = thin(block.rng, np.array([len(living)]), self.islands, self.replicates)
         rows = living[kept]
         log_weights = log_stages[-1] + np.log(weights[rows] * len(living)) + log_shares
         extinct_at = np.array([swarm.t if swarm.extinct else -1])
         theta = parameters(swarm)[rows]
-        outcome = Outcome(log_stages[None], [], extinct_at, cost, theta, log_weights, rows)
-        return _Log(outcome, walks, accepted, ess, swarm.missed_quasi)
+        sample = BlockSample(log_stages[None], [], extinct_at, cost, theta, log_weights, rows)
+        return _IslandRun(sample, walks, accepted, ess, swarm.missed_quasi)
 
-    def _renew(
+    def _resample_move(
         self, block: Block, swarm: Swarm, weights: np.ndarray, walk: RandomWalk | None
     ) -> tuple[RandomWalk, float]:
         """Select the islands and move them. Return the walk, and the share that it moved."""
         chosen, size = np.empty(self.islands, np.int64), self.islands
         totals, scratch = weights.sum(keepdims=True), np.empty((1, size + 1))
         Selection("systematic").draw(block.rng, weights[None], np.zeros(1), totals, scratch, chosen)
-        log_prior = self.archipelago.prior.log_density(parameters(swarm))
-        current = states.take(unload(swarm, log_prior), chosen)
+        log_prior = self.model.prior.log_density(parameters(swarm))
+        current = states.take(evaluated(swarm, log_prior), chosen)
         walk = walk or RandomWalk.fit(current["x"])
-        evaluate = partial(self.archipelago.evaluate, block, like=current, t=swarm.t)
+        evaluate = partial(self.model.evaluate, block, like=current, t=swarm.t)
         moved = 0
         for _ in range(self.moves):
             current, accepted = metropolis(block.rng, current, walk, evaluate)
             moved += int(accepted.sum())
-        load(swarm, current)
+        swarm.restore(Snapshot(swarm.t, swarm.selections, swarm.killed, current["island"]))
         return walk, moved / (size * self.moves)
 
 
-def _with_diagnosis(result: PosteriorEstimate, runs: list[_Log]) -> PosteriorEstimate:
-    ess = np.median([run.ess for run in runs if run.outcome.extinct_at[0] < 0], axis=0)
+def _with_diagnosis(result: PosteriorEstimate, runs: list[_IslandRun]) -> PosteriorEstimate:
+    ess = np.median([run.ess for run in runs if run.sample.extinct_at[0] < 0], axis=0)
     if ess.min() < _FEW_ISLANDS:
         result = with_warning(
             result,

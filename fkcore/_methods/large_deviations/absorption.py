@@ -1,9 +1,8 @@
 """Absorbed chains in the long run: the top eigenvalue, the Yaglom measure, the ground state."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ..._engine import checks
 from ..._engine.estimates import Estimate, extend, plain
 from ..._engine.model import Model, check_model
 from ..._engine.random import Seed
+from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
 from .batch_means import with_error_bar
@@ -44,6 +44,7 @@ class GroundState:
         return "\n".join(["GroundState", *lines]).replace("\n", "\n  ")
 
 
+@with_running_options
 def ground_state(
     model: Model,
     observable: Callable[[State], Any] | None = None,
@@ -55,9 +56,7 @@ def ground_state(
     rng: Seed = None,
     resampling: str = "multinomial",
     ess_threshold: float | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> GroundState:
     """Estimate the top eigenvalue of a model that does not change with time, and its limit laws.
 
@@ -112,14 +111,11 @@ def ground_state(
     run = long_run(
         model,
         Selection(resampling, ess_threshold),
+        Running(rng, **options),
         burn_in=checked_burn_in(burn_in, horizon, "the horizon"),
         particles=particles,
         replicates=replicates,
         observable=observable,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        progress=progress,
     )
     rate = run.growth_rate()
     laws = [run.average(updated=updated) if observable else None for updated in (False, True)]

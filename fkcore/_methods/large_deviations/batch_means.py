@@ -1,11 +1,11 @@
 """Error bars of time averages, from their sums over consecutive batches of steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from ..._engine.estimates import Estimate, extend, plain
+from ..._engine.estimates import Estimate, Numbers, extend, plain
 from ..._engine.pooling import from_samples
 
 FEWEST_BATCHES = 8
@@ -17,10 +17,10 @@ _UNCORRELATED = 0.15
 _DRIFT_LEVEL = 1e-6
 
 
-class Spread(NamedTuple):
+class BatchError(NamedTuple):
     """The error bar of a time average."""
 
-    error: Any
+    error: Numbers
     dof: int
     batches: int  # a replicate, once merged
     correlated: bool  # the batches are too short, and nothing longer was to be had
@@ -41,7 +41,7 @@ def batch_lengths(steps: int, replicates: int) -> np.ndarray:
     return np.diff(edges)
 
 
-def spread(deviations: np.ndarray, steps: int, *, log_weights: bool = False) -> Spread:
+def batch_error(deviations: np.ndarray, steps: int, *, log_weights: bool = False) -> BatchError:
     """The error of a mean over ``steps`` steps, from (replicates, batches, ...) centred sums.
 
     Batches are merged until about 30 remain, so that many replicates are their own batches. The
@@ -50,7 +50,7 @@ def spread(deviations: np.ndarray, steps: int, *, log_weights: bool = False) -> 
     """
     replicates, finest = deviations.shape[:2]
     if replicates == 1 and finest < FEWEST_BATCHES:
-        return Spread(np.full(deviations.shape[2:], np.nan), 1, finest, True)
+        return BatchError(np.full(deviations.shape[2:], np.nan), 1, finest, True)
     if replicates > 1:  # what all replicates share at a given time is not noise
         deviations = deviations - deviations.mean(axis=0)
 
@@ -84,10 +84,10 @@ def spread(deviations: np.ndarray, steps: int, *, log_weights: bool = False) -> 
     if replicates == 1 and batches > FEWEST_BATCHES and correlation(batches) > _UNCORRELATED:
         batches //= 2
     error = np.sqrt(variance(batches) * batches / replicates) / steps
-    return Spread(error, dof(batches), batches, correlated)
+    return BatchError(error, dof(batches), batches, correlated)
 
 
-def drifts(deviations: np.ndarray, lengths: np.ndarray, whole: Spread) -> bool:
+def drifts(deviations: np.ndarray, lengths: np.ndarray, whole: BatchError) -> bool:
     """Whether the first eighth of (replicates, batches) centred sums disagrees with the rest."""
     early = len(lengths) // FEWEST_BATCHES
     if not early or whole.correlated:
@@ -104,7 +104,13 @@ def drifts(deviations: np.ndarray, lengths: np.ndarray, whole: Spread) -> bool:
 
 
 def with_error_bar(
-    value: Any, error: Any, dof: Any, samples: np.ndarray, *, cost: int, extinct_at: Any = None
+    value: Numbers,
+    error: Numbers,
+    dof: Numbers,
+    samples: np.ndarray,
+    *,
+    cost: int,
+    extinct_at: np.ndarray | None = None,
 ) -> Estimate:
     """A signed estimate whose error bar is not simply the spread of its samples."""
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -1,9 +1,8 @@
 """Large deviations by cloning: the scaled cumulant generating function and the rate function."""
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +10,10 @@ from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.special import stdtrit
 
 from ..._engine import checks, states
-from ..._engine.estimates import Estimate, extend, plain, with_warning
+from ..._engine.estimates import Estimate, Numbers, extend, plain, with_warning
 from ..._engine.model import Chain, FeynmanKac, PairFunction, check_chain
-from ..._engine.random import Seed, generator
+from ..._engine.random import Seed
+from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from .batch_means import with_error_bar
 from .extrapolation import abscissas, columns, combine
@@ -27,6 +27,7 @@ _NEVER_SEEN = (
 )
 
 
+@with_running_options
 def scgf(
     chain: Chain,
     increment: PairFunction | None,
@@ -40,9 +41,7 @@ def scgf(
     rng: Seed = None,
     resampling: str = "multinomial",
     ess_threshold: float | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> GrowthRate:
     """Estimate the scaled cumulant generating function of a sum along a chain, by cloning.
 
@@ -77,7 +76,7 @@ def scgf(
 
     Returns
     -------
-    Estimate
+    GrowthRate
         In the shape of ``k``. Its ``uncorrected`` is the plain time average, bias included.
 
     Examples
@@ -101,7 +100,7 @@ def scgf(
     tilts = [checks.number("k", entry) for entry in np.ravel(k).tolist()]
     steps = checks.count("steps", steps)
     burn_in = checked_burn_in(burn_in, steps, "steps")
-    selection, rng = Selection(resampling, ess_threshold), generator(rng)
+    selection, running = Selection(resampling, ess_threshold), Running(rng, **options)
     if tilted is not None and not callable(tilted):
         tilted = finite_pair(chain, increment, tilted, steps)
 
@@ -114,15 +113,12 @@ def scgf(
         run = long_run(
             model,
             selection,
+            running,
             first=model.horizon - steps,
             burn_in=burn_in,
             potential_name="increment" if tilted is None else "log_g_hat",
             particles=particles,
             replicates=replicates,
-            rng=rng,
-            workers=workers,
-            executor=executor,
-            progress=progress,
         )
         rate = run.growth_rate()
         if tilt and tilted is None and not run.trace.growth.any() and not rate.notes:
@@ -178,8 +174,8 @@ class RateFunction(Estimate):
         The time averages, and the tilt that makes each of them typical: Lambda'(k) = a.
     """
 
-    a: Any
-    k: Any
+    a: Numbers
+    k: Numbers
 
 
 def rate_function(
@@ -203,7 +199,7 @@ def rate_function(
 
     Returns
     -------
-    Estimate
+    RateFunction
         In the shape of ``a``, with the attributes ``a`` and ``k``, the maximiser.
 
     Examples

@@ -47,7 +47,7 @@ def extrapolate(
 
     Returns
     -------
-    Estimate
+    Extrapolation
         In the shape of one estimate, with all of the fit in ``coefficients``.
 
     Examples
@@ -103,7 +103,7 @@ def abscissas(name: str, x: Any, estimates: Any, caller: str) -> tuple[np.ndarra
     """The points of a curve, checked: one finite number, and one Estimate with an error bar."""
     if isinstance(estimates, Estimate) and np.ndim(estimates.value):
         whole = estimates
-        estimates = [whole[i] for i in range(len(whole.value))]
+        estimates = [whole[i] for i in range(np.shape(whole.value)[0])]
         estimates[1:] = [extend(point, Estimate, cost=0) for point in estimates[1:]]
     points = [] if isinstance(estimates, Estimate) or not np.iterable(estimates) else [*estimates]
     if not points or not all(isinstance(point, Estimate) for point in points):

@@ -14,12 +14,13 @@ from scipy.special import logsumexp
 
 from ..._engine import checks, states
 from ..._engine.blocks import Block, replicate
-from ..._engine.estimates import Estimate, extend
+from ..._engine.estimates import Estimate, Numbers, extend
 from ..._engine.memory import swarm_row_bytes
 from ..._engine.model import Model
+from ..._engine.running import Running
 from ..._engine.selection import Selection
 from ..._engine.swarm import Swarm
-from .batch_means import batch_lengths, drifts, period, spread, with_error_bar
+from .batch_means import batch_error, batch_lengths, drifts, period, with_error_bar
 
 # The chance that two children share a parent, beyond the 1/N of equal weights.
 _COLLAPSED, _UNEVEN = 0.5, 0.035
@@ -57,7 +58,7 @@ class Trace(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Follow:
+class _TimeAverages:
     """The task that runs a block through the burn-in, then through the batches."""
 
     model: Model
@@ -155,7 +156,7 @@ class LongRun:
         deviations = sums - samples.mean() * self.lengths
         if np.abs(deviations).max() <= _ROUNDING * max(np.abs(sums).max(), self.lengths[0]):
             deviations[:] = 0
-        noise = spread(deviations, steps, log_weights=True)
+        noise = batch_error(deviations, steps, log_weights=True)
         drifting = drifts(deviations, self.lengths, noise)
         bias = noise.error**2 * len(samples) * steps / 2
         if noise.correlated or (drifting and len(samples) == 1):
@@ -177,12 +178,12 @@ class LongRun:
         shares = np.exp(logs - logsumexp(logs))
         value = (shares * means).sum(axis=(0, 1))
         samples = (np.exp(logs - logsumexp(logs, axis=1, keepdims=True)) * means).sum(axis=1)
-        noise = spread(len(means) * shares * (means - value), steps=1)
+        noise = batch_error(len(means) * shares * (means - value), steps=1)
         unseen = ~means.any(axis=(0, 1))  # no particle went there: the error is unknown, not 0
         estimate = self._estimate(value, np.where(unseen, np.nan, noise.error), noise.dof, samples)
-        return extend(estimate, Estimate, notes=(_TOO_SHORT,) * noise.correlated)
+        return extend(estimate, Estimate, notes=(_TOO_SHORT,) if noise.correlated else ())
 
-    def _estimate(self, value: Any, error: Any, dof: int, samples: np.ndarray) -> Estimate:
+    def _estimate(self, value: Numbers, error: Numbers, dof: int, samples: np.ndarray) -> Estimate:
         cost, extinct_at = int(self.trace.cost.sum()), self.trace.extinct_at
         return with_error_bar(value, error, dof, samples, cost=cost, extinct_at=extinct_at)
 
@@ -223,6 +224,7 @@ def checked_burn_in(burn_in: Any, steps: int, steps_name: str) -> int:
 def long_run(
     model: Model,
     selection: Selection,
+    running: Running,
     *,
     burn_in: int,
     particles: int,
@@ -230,7 +232,6 @@ def long_run(
     first: int = 0,
     observable: Callable[[states.State], Any] | None = None,
     potential_name: str = "log_potential",
-    **running: Any,
 ) -> LongRun:
     """Run a model, and keep the potentials from time ``first + burn_in`` to the horizon."""
     particles = checks.count("particles", particles, minimum=2)
@@ -241,12 +242,12 @@ def long_run(
     lag = 0 if observable is None else min(burn_in // 2, particles // 2, _LONGEST_LAG)
     lag -= lag % (12 if lag >= 24 else 2)
     traces = replicate(
-        _Follow(model, selection, potential_name, start, lengths, observable, lag),
+        _TimeAverages(model, selection, potential_name, start, lengths, observable, lag),
+        running,
         particles=particles,
         replicates=replicates,
         row_bytes=swarm_row_bytes(model.chain, particles, 0),
         steps=model.horizon - 1,
-        **running,
     )
     trace = Trace(*map(np.concatenate, zip(*traces, strict=True)))
     return LongRun(trace, lengths, particles, burn_in)

@@ -20,15 +20,16 @@ from ..._engine import checks, states
 from ..._engine.blocks import Block
 from ..._engine.model import Chain
 from ..._engine.states import State
-from ..shared.weighted_sample import Outcome, splitting_error, spread, thin
+from ..shared.survivors import select_evenly, splitting_error, thin
+from ..shared.weighted_sample import BlockSample
 
 _STEP_OVERHEAD = 2000  # what a step costs however few rows it moves, in moves of one row
 
 
 class Hits(NamedTuple):
-    """What a block sends back. ``times`` and ``paths`` go with the outcome's rows."""
+    """What a block sends back. ``times`` and ``paths`` go with the sample's rows."""
 
-    outcome: Outcome
+    sample: BlockSample
     times: np.ndarray
     paths: list[State]
     highest: float
@@ -70,8 +71,10 @@ class Splitting:
         hits = hits[kept]
         log_weights = log_mass[hits // block.particles] + log_shares
         x, families = states.take(run.x, hits), run.families[hits]
-        outcome = Outcome(log_mass[:, None], errors, extinct_at, run.cost, x, log_weights, families)
-        return Hits(outcome, run.t[hits], run.trails.paths(hits) if run.trails else [], run.highest)
+        sample = BlockSample(
+            log_mass[:, None], errors, extinct_at, run.cost, x, log_weights, families
+        )
+        return Hits(sample, run.t[hits], run.trails.paths(hits) if run.trails else [], run.highest)
 
 
 class _Excursions:
@@ -169,7 +172,7 @@ class _Excursions:
     def select(self, unfinished: np.ndarray, counts: np.ndarray) -> None:
         """In these replicates, keep each living particle and share the free rows among them."""
         parents = np.arange(self.alive.size).reshape(self.shape)
-        chosen = spread(self.block.rng, counts, np.where(unfinished, self.shape[1], 0))
+        chosen = select_evenly(self.block.rng, counts, np.where(unfinished, self.shape[1], 0))
         parents[unfinished] = np.flatnonzero(self.alive)[chosen].reshape(-1, self.shape[1])
         rows = parents.ravel()
         if self.trails:

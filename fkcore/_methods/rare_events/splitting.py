@@ -1,9 +1,8 @@
 """Excursion splitting: the chance that a chain reaches a target before it is stopped."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -12,9 +11,11 @@ from ..._engine.blocks import replicate
 from ..._engine.memory import swarm_row_bytes
 from ..._engine.model import Chain, check_chain
 from ..._engine.random import Seed
+from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.states import State
+from ..shared.arguments import budget, checked_levels
+from ..shared.weighted_sample import SampledEstimate, pool_samples
 from .excursions import Splitting
-from ..shared.weighted_sample import SampledEstimate, budget, ladder, pool
 
 _MOVES = 100_000  # the default budget, for each particle of each replicate
 _BLOCK_ROWS = 16_384  # most steps move only a few stragglers, so a block must be large
@@ -36,6 +37,7 @@ class HittingEstimate(SampledEstimate):
     paths: list[State] | None
 
 
+@with_running_options
 def hitting_probability(
     chain: Chain,
     score: Callable[[np.ndarray, State], Any],
@@ -49,9 +51,7 @@ def hitting_probability(
     rng: Seed = None,
     max_cost: int | None = None,
     max_steps: int = 100_000,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> HittingEstimate:
     """Estimate P(score(t, X_t) reaches ``target`` before stop(t, X_t) is true), without bias.
 
@@ -92,7 +92,7 @@ def hitting_probability(
 
     Returns
     -------
-    Estimate
+    HittingEstimate
         With the law given the hit as ``states``, ``times``, ``paths``, ``weights`` and
         ``mean(h)``. ``extinct_at`` counts levels. If every particle stops, the estimate is 0,
         with a warning that gives the level reached.
@@ -128,7 +128,7 @@ def hitting_probability(
         score,
         target,
         stop,
-        None if levels is None else ladder(levels, "target", target),
+        None if levels is None else checked_levels(levels, "target", target),
         replicates,
         keep_paths,
         budget(max_cost, _MOVES * particles * replicates),
@@ -136,17 +136,14 @@ def hitting_probability(
     )
     blocks = replicate(
         task,
+        Running(rng, **options),
         particles=particles,
         replicates=replicates,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        progress=progress,
         row_bytes=2 * swarm_row_bytes(chain, particles),
         least_rows=_BLOCK_ROWS,
     )
-    return pool(
-        [block.outcome for block in blocks],
+    return pool_samples(
+        [block.sample for block in blocks],
         HittingEstimate,
         particles=particles,
         if_extinct=(

@@ -4,10 +4,9 @@ Both are from section 3 of Del Moral and Garnier (2005).
 """
 
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,11 +15,11 @@ from ..._engine import checks
 from ..._engine.blocks import Block, replicate
 from ..._engine.estimates import Estimate, extend
 from ..._engine.genealogy import Genealogy, one_run_error
-from ..._engine.integrals import Sums, pool
+from ..._engine.integrals import Sums, pool, run_warnings
 from ..._engine.memory import require_memory, swarm_row_bytes
 from ..._engine.model import Chain, FeynmanKac, Model, check_model
-from ..._engine.quasi import NO_QUASI_DRAW
 from ..._engine.random import Seed
+from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State, rows
 from ..._engine.swarm import Swarm, slices
@@ -115,6 +114,7 @@ class Density(Estimate):
     noise_ratio: np.ndarray
 
 
+@with_running_options
 def density(
     model: Model,
     score: Score,
@@ -129,9 +129,7 @@ def density(
     mckean_alpha: float = 0.0,
     qmc: bool = False,
     order: Score | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> Density:
     """Estimate the density of score(n, X_n) under the plain chain, without bias in each bin.
 
@@ -153,7 +151,7 @@ def density(
 
     Returns
     -------
-    Estimate
+    Density
         Of shape (bins,), with the further attributes ``edges``, ``centres`` and ``noise_ratio``.
         The last is the paper's p_2 / p, by (3.17) and (3.18). It shows which potentials suit a
         bin, but it counts only the last step's noise: the error bar is ``std_error``.
@@ -176,12 +174,9 @@ def density(
     require_memory(80 * replicates * len(edges), "Use fewer bins or fewer replicates.")
     blocks = replicate(
         partial(_histograms, model, selection, score, edges, replicates == 1),
+        Running(rng, **options),
         particles=particles,
         replicates=replicates,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        progress=progress,
         row_bytes=swarm_row_bytes(model.chain, particles) + 48,
         steps=model.horizon,
     )
@@ -207,7 +202,7 @@ def _histograms(
     genealogy.follow()
     bins = len(edges) - 1
     shape = block.replicates, bins
-    warnings = (_KILLED,) * swarm.killed + (NO_QUASI_DRAW,) * swarm.missed_quasi
+    warnings = run_warnings(swarm, _KILLED)
     if swarm.extinct:
         logs = np.full(shape, -np.inf)
         return Sums(logs, np.ones(shape), None, swarm.extinct_at, swarm.cost), logs

@@ -16,7 +16,8 @@ from ..._engine import checks, states
 from ..._engine.blocks import Block
 from ..._engine.states import State
 from ..shared.moves import retuned
-from ..shared.weighted_sample import Outcome, splitting_error, spread, thin
+from ..shared.survivors import select_evenly, splitting_error, thin
+from ..shared.weighted_sample import BlockSample
 from .screens import Screen
 
 # The share of a stage's states that its level aims to keep. The first states are independent and
@@ -99,7 +100,7 @@ def evaluations(stages: list[Stage]) -> int:
 
 
 @dataclass(frozen=True)
-class Pilot:
+class AdaptiveLevels:
     """The task that climbs to the threshold, choosing each level and step as it goes."""
 
     problem: Problem
@@ -127,11 +128,13 @@ class Pilot:
                         step = retuned(stage.step, (new.scores >= stage.floor).mean(), _ACCEPTANCE)
                         stage = stage._replace(step=min(step, 1.0))
                     visited.append(points)
-                    proposed += [new] * (lowest is None)
+                    if lowest is None:
+                        proposed.append(new)
                 seen, visited = _joined(visited), []
                 lowest = seen.scores.min() if lowest is None else lowest
                 higher = (seen.scores > lowest) | (seen.scores == problem.threshold)
-                risen += [seen.take(np.flatnonzero(higher))] if higher.any() else []
+                if higher.any():
+                    risen.append(seen.take(np.flatnonzero(higher)))
 
             seen, aim = _joined(risen), _PASSING[min(t, len(_PASSING) - 1)] * length * size
             level = _next_level(seen.scores, aim, size // 4, problem.threshold)
@@ -140,7 +143,9 @@ class Pilot:
             length = max(self.moves + 1, math.ceil(_LEAST_PASSING / share))
             screen = Screen.fit(*_joined(proposed), stage.floor) if problem.screened else None
             stages.append(stage._replace(level=level, length=length, screen=screen))
-            points = seen.take(passed[spread(block.rng, np.array([passed.size]), np.array([size]))])
+            points = seen.take(
+                passed[select_evenly(block.rng, np.array([passed.size]), np.array([size]))]
+            )
             stage, log_mass = stage._replace(floor=level), log_mass + math.log10(share)
         return stages, spent * size
 
@@ -166,14 +171,14 @@ def _next_level(scores: np.ndarray, aim: float, least: int, threshold: float) ->
 
 
 @dataclass(frozen=True)
-class Climb:
+class FixedLevels:
     """The task that follows fixed stages. Nothing in it adapts, so it is unbiased."""
 
     problem: Problem
     stages: list[Stage]
     replicates: int
 
-    def __call__(self, block: Block) -> Outcome:
+    def __call__(self, block: Block) -> BlockSample:
         particles, rows = block.particles, block.replicates * block.particles
         log_stages = np.full((block.replicates, len(self.stages)), -np.inf)
         log_mass, extinct_at = np.zeros(block.replicates), np.full(block.replicates, -1)
@@ -181,7 +186,7 @@ class Climb:
         counts, errors, cost = np.zeros(0, dtype=int), [], rows
         for t, stage in enumerate(self.stages):
             if t:
-                seeds = spread(block.rng, counts, np.where(counts > 0, particles, 0))
+                seeds = select_evenly(block.rng, counts, np.where(counts > 0, particles, 0))
                 points, families = points.take(seeds), families[seeds]
             if families.size:
                 points, chains, spent = self._passing(block, t, points)
@@ -197,7 +202,7 @@ class Climb:
         families = families[kept]
         log_weights = log_mass[families // particles] + log_shares
         x = states.take(points.x, kept)
-        return Outcome(log_stages, errors, extinct_at, cost, x, log_weights, families)
+        return BlockSample(log_stages, errors, extinct_at, cost, x, log_weights, families)
 
     def _passing(self, block: Block, t: int, points: Points) -> tuple[Points, np.ndarray, int]:
         """Run a chain from each point: the states that pass, the chain of each, and the cost."""

@@ -3,9 +3,8 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -13,12 +12,14 @@ from ..._engine import checks, states
 from ..._engine.blocks import replicate
 from ..._engine.estimates import Estimate
 from ..._engine.memory import require_memory
-from ..._engine.random import Seed, generator, stream
+from ..._engine.random import Seed, stream
+from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.states import State
+from ..shared.arguments import budget, checked_levels
 from ..shared.laws import Marginals
 from ..shared.moves import crank_nicolson
-from ..shared.weighted_sample import SampledEstimate, budget, ladder, pool
-from .subset_chains import Climb, Pilot, Problem, Stage, evaluations
+from ..shared.weighted_sample import SampledEstimate, pool_samples
+from .subset_chains import AdaptiveLevels, FixedLevels, Problem, Stage, evaluations
 
 _EVALUATIONS = 10_000  # the default budget, for each particle of each replicate
 _PILOT_SIZES = (60, 1000)
@@ -42,6 +43,7 @@ class SubsetEstimate(SampledEstimate):
         return self._stages()
 
 
+@with_running_options
 def subset_method(
     initial: Callable[[np.random.Generator, int], State],
     score: Callable[[State], Any],
@@ -54,9 +56,7 @@ def subset_method(
     replicates: int = 1,
     rng: Seed = None,
     max_cost: int | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> SubsetEstimate:
     """Estimate P(score(X) >= threshold) on any state space: a tail, a volume or a count.
 
@@ -92,7 +92,7 @@ def subset_method(
 
     Returns
     -------
-    Estimate
+    SubsetEstimate
         With ``levels``, ``level_probabilities``, and the law given the event as ``states``,
         ``weights`` and ``mean(h)``. ``cost`` counts evaluations of the score.
 
@@ -125,10 +125,11 @@ def subset_method(
         score,
         checks.number("threshold", threshold),
     )
-    running = {"workers": workers, "executor": executor, "progress": progress}
-    return _solve(problem, levels, moves, particles, replicates, rng, max_cost, running)
+    running = Running(rng, **options)
+    return _solve(problem, levels, moves, particles, replicates, max_cost, running)
 
 
+@with_running_options
 def subset_simulation(
     score: Callable[[np.ndarray], Any],
     threshold: float,
@@ -139,9 +140,7 @@ def subset_simulation(
     replicates: int = 1,
     rng: Seed = None,
     max_cost: int | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> SubsetEstimate:
     """Estimate P(score(X) >= threshold) for independent inputs X, without bias.
 
@@ -165,7 +164,7 @@ def subset_simulation(
 
     Returns
     -------
-    Estimate
+    SubsetEstimate
         As from `subset_method`. ``states`` holds failing inputs, shape (rows, inputs).
 
     Examples
@@ -186,8 +185,8 @@ def subset_simulation(
         checks.number("threshold", threshold),
         screened=True,
     )
-    running = {"workers": workers, "executor": executor, "progress": progress}
-    result = _solve(problem, None, moves, particles, replicates, rng, max_cost, running)
+    running = Running(rng, **options)
+    result = _solve(problem, None, moves, particles, replicates, max_cost, running)
     return dataclasses.replace(result, states=marginals(result.states))
 
 
@@ -197,14 +196,13 @@ def _solve(
     moves: int,
     particles: int,
     replicates: int,
-    rng: Seed,
     max_cost: int | None,
-    running: dict[str, Any],
+    running: Running,
 ) -> SubsetEstimate:
     moves = checks.count("moves", moves)
     particles = checks.count("particles", particles, minimum=2)
     replicates = checks.count("replicates", replicates)
-    rng, chains = generator(rng), particles * replicates
+    chains = particles * replicates
     size = int(np.clip(chains // 20, *_PILOT_SIZES)) if levels is None else 0
     max_cost = budget(max_cost, _EVALUATIONS * (chains + size))
     probe = checks.call("initial", 0, problem.initial, stream([0], 0), 2)
@@ -214,12 +212,12 @@ def _solve(
 
     if levels is None:
         # Whatever the pilot spends a particle, the replicates will spend about as much.
-        pilot = Pilot(problem, moves, max_cost / (chains + size), max_cost)
+        pilot = AdaptiveLevels(problem, moves, max_cost / (chains + size), max_cost)
         [(stages, pilot_cost)] = replicate(
-            pilot, particles=size, rng=rng, row_bytes=2 * row_bytes, progress=running["progress"]
+            pilot, running.in_this_thread(), particles=size, row_bytes=2 * row_bytes
         )
     else:
-        tops = ladder(levels, "threshold", problem.threshold).tolist()
+        tops = checked_levels(levels, "threshold", problem.threshold).tolist()
         pairs = zip([-math.inf, *tops[:-1]], tops, strict=True)
         stages, pilot_cost = [Stage(floor, top, moves + 1) for floor, top in pairs], 0
     if (needed := pilot_cost + chains * evaluations(stages)) > max_cost:
@@ -228,18 +226,17 @@ def _solve(
             f"evaluations, and max_cost is {max_cost:,}. Raise it, or use fewer particles."
         )
 
-    outcomes = replicate(
-        Climb(problem, stages, replicates),
+    samples = replicate(
+        FixedLevels(problem, stages, replicates),
+        running,
         particles=particles,
         replicates=replicates,
-        rng=rng,
         row_bytes=row_bytes,
         steps=evaluations(stages),
-        **running,
     )
-    last = stages[max(outcome.extinct_at.max() for outcome in outcomes)]
-    return pool(
-        outcomes,
+    last = stages[max(sample.extinct_at.max() for sample in samples)]
+    return pool_samples(
+        samples,
         SubsetEstimate,
         particles=particles,
         pilot_cost=pilot_cost,

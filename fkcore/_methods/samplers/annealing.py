@@ -1,9 +1,8 @@
 """Interacting annealing: partition functions, Bayesian evidence and global minima."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -11,14 +10,16 @@ from ..._engine import checks, states
 from ..._engine.blocks import Block, replicate
 from ..._engine.memory import require_memory, swarm_row_bytes
 from ..._engine.model import Chain, FeynmanKac
-from ..._engine.random import Seed, generator
+from ..._engine.random import Seed
+from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
 from ..._engine.swarm import Swarm
+from ..shared.arguments import budget, increasing
 from ..shared.moves import Evaluated
-from ..shared.weighted_sample import Outcome, budget, increasing, pool
-from .interacting_mcmc import Sampler, SamplerEstimate
-from .tempering import Pilot, Rung, Tempering
+from ..shared.weighted_sample import BlockSample, SamplerEstimate, pool_samples
+from .interacting_mcmc import Sampler
+from .tempering import AdaptiveTempering, Temperature, Tempering
 
 _MOVES = 100_000  # the default budget, for each particle of each replicate
 _PILOT_SIZES = (500, 2000)
@@ -42,6 +43,7 @@ class AnnealingEstimate(SamplerEstimate):
     best_energy: float
 
 
+@with_running_options
 def anneal(
     initial: Callable[[np.random.Generator, int], State],
     energy: Callable[[State], Any],
@@ -56,9 +58,7 @@ def anneal(
     rng: Seed = None,
     resampling: str = "multinomial",
     max_cost: int | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> AnnealingEstimate:
     """Sample exp(-beta V) lambda / Z, and estimate Z = E[exp(-beta V(X))] without bias.
 
@@ -95,7 +95,7 @@ def anneal(
 
     Returns
     -------
-    Estimate
+    AnnealingEstimate
         Of Z, with ``betas``, ``normalizers`` (Z at each), ``best_state`` and ``best_energy``, and
         the last measure as ``states``, ``weights`` and ``mean(h)``.
 
@@ -122,7 +122,8 @@ def anneal(
     moves = None if moves is None else checks.count("moves", moves)
     particles = checks.count("particles", particles)
     replicates = checks.count("replicates", replicates)
-    selection, rng, rows = Selection(resampling), generator(rng), particles * replicates
+    selection, rows = Selection(resampling), particles * replicates
+    running = Running(rng, **options)
     needs_pilot = ess_fraction is not None or move is None
     size = int(np.clip(rows // 20, *_PILOT_SIZES)) if needs_pilot else 0
     max_cost = budget(max_cost, _MOVES * (rows + size))
@@ -130,32 +131,31 @@ def anneal(
     require_memory(particles * row_bytes, "Use fewer particles and more replicates.")
 
     if needs_pilot:
-        pilot = Pilot(tempering, betas, ess_fraction, moves, max_cost / (rows + size), max_cost)
-        [(rungs, pilot_cost)] = replicate(
-            pilot, particles=size, rng=rng, row_bytes=row_bytes, progress=progress
+        pilot = AdaptiveTempering(
+            tempering, betas, ess_fraction, moves, max_cost / (rows + size), max_cost
+        )
+        [(schedule, pilot_cost)] = replicate(
+            pilot, running.in_this_thread(), particles=size, row_bytes=row_bytes
         )
     else:
-        rungs, pilot_cost = [Rung(b, moves or 1) for b in betas.tolist()], 0
-    if (needed := pilot_cost + rows * _moves(rungs)) > max_cost:
+        schedule, pilot_cost = [Temperature(b, moves or 1) for b in betas.tolist()], 0
+    if (needed := pilot_cost + rows * _moves(schedule)) > max_cost:
         raise RuntimeError(
             f"The schedule up to beta = {betas[-1]:.6g} needs {needed:,} moves, and max_cost is "
             f"{max_cost:,}. Raise it, or use fewer particles, replicates or temperatures."
         )
 
     blocks = replicate(
-        _Annealer(Sampler(_model(tempering, rungs), selection, replicates), rungs),
+        _Annealer(Sampler(_model(tempering, schedule), selection, replicates), schedule),
+        running,
         particles=particles,
         replicates=replicates,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        progress=progress,
         row_bytes=row_bytes,
-        steps=len(rungs),
+        steps=len(schedule),
     )
     best = min(blocks, key=lambda block: block.best_energy)
-    return pool(
-        [block.outcome for block in blocks],
+    return pool_samples(
+        [block.sample for block in blocks],
         AnnealingEstimate,
         particles=particles,
         pilot_cost=pilot_cost,
@@ -163,7 +163,7 @@ def anneal(
             "Every particle had an infinite energy, so the estimate 0 has no error bar. Use more "
             "particles, or start from a law closer to the allowed states."
         ),
-        betas=np.array([rung.beta for rung in rungs]),
+        betas=np.array([temperature.beta for temperature in schedule]),
         best_state=best.best_state,
         best_energy=best.best_energy,
     )
@@ -198,25 +198,25 @@ def _schedule(beta: Any, ess_fraction: Any) -> tuple[np.ndarray, float | None]:
     return betas, None
 
 
-def _moves(rungs: list[Rung]) -> int:
+def _moves(schedule: list[Temperature]) -> int:
     """For each particle, its first draw included."""
-    return 1 + sum(rung.moves for rung in rungs)
+    return 1 + sum(temperature.moves for temperature in schedule)
 
 
-def _model(tempering: Tempering, rungs: list[Rung]) -> FeynmanKac:
-    increments = np.diff([0.0] + [rung.beta for rung in rungs])
+def _model(tempering: Tempering, schedule: list[Temperature]) -> FeynmanKac:
+    increments = np.diff([0.0] + [temperature.beta for temperature in schedule])
 
     def log_factor(t: int, previous: Evaluated, current: Evaluated) -> np.ndarray:
         logs = current["log_likelihood"]
         with np.errstate(over="ignore"):
             return increments[t] * logs if increments[t] else np.zeros(len(logs))
 
-    chain = Chain(tempering.draw, lambda rng, t, x: tempering.shake(rng, t, rungs[t - 1], x))
-    return FeynmanKac(chain, log_factor, len(rungs))
+    chain = Chain(tempering.draw, lambda rng, t, x: tempering.mutate(rng, t, schedule[t - 1], x))
+    return FeynmanKac(chain, log_factor, len(schedule))
 
 
 class _Annealed(NamedTuple):
-    outcome: Outcome
+    sample: BlockSample
     best_energy: float
     best_state: State
 
@@ -226,19 +226,19 @@ class _Annealer:
     """The sampler's task, which also remembers the lowest energy."""
 
     sampler: Sampler
-    rungs: list[Rung]
+    schedule: list[Temperature]
 
     def __call__(self, block: Block) -> _Annealed:
         lowest, best, cost = np.inf, None, 0
 
         def watch(swarm: Swarm) -> None:
             nonlocal lowest, best, cost
-            cost = swarm.rows * _moves(self.rungs[: swarm.t])
+            cost = swarm.rows * _moves(self.schedule[: swarm.t])
             current: State = swarm.states
             row = current["log_likelihood"].argmax()
             if (energy := 0.0 - float(current["log_likelihood"][row])) < lowest:
                 one = states.take(current["x"], np.array([row]))
                 lowest, best = energy, states.apply(lambda part: part[0], one)
 
-        outcome = self.sampler(block, watch)
-        return _Annealed(outcome._replace(states=outcome.states["x"], cost=cost), lowest, best)
+        sample = self.sampler(block, watch)
+        return _Annealed(sample._replace(states=sample.states["x"], cost=cost), lowest, best)

@@ -1,34 +1,24 @@
 """Interacting Markov chain Monte Carlo, for a sequence of Boltzmann-Gibbs measures."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from ..._engine import checks, states
 from ..._engine.blocks import Block, replicate
-from ..._engine.estimates import Estimate
 from ..._engine.genealogy import Genealogy, family_sums, one_run_error
 from ..._engine.memory import swarm_row_bytes
 from ..._engine.model import Chain, FeynmanKac
 from ..._engine.pooling import OneRun
 from ..._engine.random import Seed
+from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
 from ..._engine.swarm import Swarm
-from ..shared.weighted_sample import Outcome, SampledEstimate, pool, thin
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SamplerEstimate(SampledEstimate):
-    """A normalizing constant, with a sample of its measure (``states``, ``weights``, `mean`)."""
-
-    @property
-    def normalizers(self) -> Estimate:
-        """Z_1, ..., Z_n: the constant after each factor. The last is the estimate itself."""
-        return self._stages()
+from ..shared.survivors import thin
+from ..shared.weighted_sample import BlockSample, SamplerEstimate, pool_samples
 
 
 @dataclass(frozen=True)
@@ -39,7 +29,7 @@ class Sampler:
     selection: Selection
     replicates: int
 
-    def __call__(self, block: Block, watch: Callable[[Swarm], None] | None = None) -> Outcome:
+    def __call__(self, block: Block, watch: Callable[[Swarm], None] | None = None) -> BlockSample:
         """``watch`` sees each generation."""
         swarm = Swarm(self.model, block, self.selection, "log_factor")
         genealogy = Genealogy(swarm, families=True)
@@ -66,9 +56,12 @@ class Sampler:
         if swarm.carried is not None:
             log_weights += swarm.carried.ravel()[rows]
         x, families = states.take(swarm.states, rows), genealogy.families[rows]
-        return Outcome(log_stages, errors, swarm.extinct_at, swarm.cost, x, log_weights, families)
+        return BlockSample(
+            log_stages, errors, swarm.extinct_at, swarm.cost, x, log_weights, families
+        )
 
 
+@with_running_options
 def interacting_mcmc(
     initial: Callable[[np.random.Generator, int], State],
     log_factor: Callable[[int, State], Any],
@@ -80,9 +73,7 @@ def interacting_mcmc(
     rng: Seed = None,
     resampling: str = "multinomial",
     ess_threshold: float | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> SamplerEstimate:
     """Sample mu_n = h_0 ... h_{n-1} lambda / Z_n, and estimate Z_n without bias.
 
@@ -106,7 +97,7 @@ def interacting_mcmc(
 
     Returns
     -------
-    Estimate
+    SamplerEstimate
         Of Z_n, with ``normalizers`` (Z_1..Z_n), and mu_n as ``states``, ``weights`` and
         ``mean(h)``.
 
@@ -131,20 +122,17 @@ def interacting_mcmc(
         return states.checked("move", t, checks.call("move", t, move, rng, t, x), states.size(x), x)
 
     model = FeynmanKac(Chain(initial, step), lambda t, previous, x: log_factor(t, x), horizon)
-    outcomes = replicate(
+    samples = replicate(
         Sampler(model, Selection(resampling, ess_threshold), replicates),
+        Running(rng, **options),
         particles=particles,
         replicates=replicates,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        progress=progress,
         row_bytes=swarm_row_bytes(model.chain, particles),
         steps=horizon,
     )
-    last = max(outcome.extinct_at.max() for outcome in outcomes)
-    return pool(
-        outcomes,
+    last = max(sample.extinct_at.max() for sample in samples)
+    return pool_samples(
+        samples,
         SamplerEstimate,
         particles=particles,
         if_extinct=(

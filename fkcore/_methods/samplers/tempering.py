@@ -20,7 +20,7 @@ _TRAVEL = 3.0  # squared distance to cover at each temperature, in variances of 
 _MOST_DRAWS = 200  # populations to draw in search of finite energies
 
 
-class Rung(NamedTuple):
+class Temperature(NamedTuple):
     """An inverse temperature, and how to move at it."""
 
     beta: float
@@ -73,17 +73,19 @@ class Tempering:
             )
         return energies
 
-    def shake(self, rng: np.random.Generator, t: int, rung: Rung, current: Evaluated) -> Evaluated:
-        """Make the moves of a rung."""
-        if rung.walk is not None:
-            for _ in range(rung.moves):
-                current, _moved = self.walk(rng, t, rung.beta, rung.walk, current)
+    def mutate(
+        self, rng: np.random.Generator, t: int, temperature: Temperature, current: Evaluated
+    ) -> Evaluated:
+        """Make the moves of a temperature."""
+        if temperature.walk is not None:
+            for _ in range(temperature.moves):
+                current, _moved = self.walk(rng, t, temperature.beta, temperature.walk, current)
             return current
         x, rows = current["x"], len(current["log_likelihood"])
-        for _ in range(rung.moves):
-            moved = checks.call("move", t, self.move, rng, rung.beta, x)
+        for _ in range(temperature.moves):
+            moved = checks.call("move", t, self.move, rng, temperature.beta, x)
             x = states.checked("move", t, moved, rows, x)
-        return self.evaluate(t, x) if rung.moves else current
+        return self.evaluate(t, x) if temperature.moves else current
 
     def walk(
         self, rng: np.random.Generator, t: int, beta: float, walk: RandomWalk, current: Evaluated
@@ -92,7 +94,7 @@ class Tempering:
 
 
 @dataclass(frozen=True)
-class Pilot:
+class AdaptiveTempering:
     """The task that anneals one population, and notes the temperatures and moves that it used."""
 
     tempering: Tempering
@@ -102,13 +104,14 @@ class Pilot:
     allowance: float  # moves for each particle
     max_cost: int
 
-    def __call__(self, block: Block) -> tuple[list[Rung], int]:
-        """The rungs, and the moves that it took to find them."""
+    def __call__(self, block: Block) -> tuple[list[Temperature], int]:
+        """The schedule, and the moves that it took to find them."""
         rng, size, end = block.rng, block.particles, self.betas[-1]
         current, spent = self._finite_start(block)
-        rungs, beta, scale = [Rung(0.0, 0)] * int(self.betas[0] == 0), 0.0, None
+        schedule = [Temperature(0.0, 0)] if self.betas[0] == 0 else []
+        beta, scale = 0.0, None
         while beta < end:
-            t, logs = len(rungs) + 1, current["log_likelihood"] - current["log_likelihood"].max()
+            t, logs = len(schedule) + 1, current["log_likelihood"] - current["log_likelihood"].max()
             if self.ess_fraction is None:
                 colder = float(self.betas[t - 1])
             else:
@@ -116,21 +119,21 @@ class Pilot:
             weights = _weights(logs, colder - beta)
             current = states.take(current, rng.choice(len(logs), size, p=weights / weights.sum()))
             if self.tempering.move is None:
-                current, rung = self._tune(rng, t, colder, scale, current)
-                scale = rung.walk.scale if rung.walk else None
+                current, temperature = self._tune(rng, t, colder, scale, current)
+                scale = temperature.walk.scale if temperature.walk else None
             else:
-                rung = Rung(colder, self.moves or 1)
-                current = self.tempering.shake(rng, t, rung, current)
-            block.advance(size * rung.moves)
-            if (spent := spent + rung.moves) > self.allowance:
+                temperature = Temperature(colder, self.moves or 1)
+                current = self.tempering.mutate(rng, t, temperature, current)
+            block.advance(size * temperature.moves)
+            if (spent := spent + temperature.moves) > self.allowance:
                 raise RuntimeError(
                     f"The pilot spent its share of max_cost={self.max_cost:,} moves at beta = "
                     f"{beta:.6g}, on its way to {end:.6g}. Check that exp(-beta energy) can be "
                     "integrated; if so, raise max_cost or lower ess_fraction."
                 )
-            rungs.append(rung)
+            schedule.append(temperature)
             beta = colder
-        return rungs, spent * size
+        return schedule, spent * size
 
     def _finite_start(self, block: Block) -> tuple[Evaluated, int]:
         """Draws of finite energy, as no other survives any cooling, and the populations drawn."""
@@ -151,7 +154,7 @@ class Pilot:
 
     def _tune(
         self, rng: np.random.Generator, t: int, beta: float, scale: float | None, current: Evaluated
-    ) -> tuple[Evaluated, Rung]:
+    ) -> tuple[Evaluated, Temperature]:
         """Walk until the particles have crossed their cloud, correcting the step on the way."""
         walk = RandomWalk.fit(current["x"], scale)
         most = self.moves or 10 + 5 * len(walk.factor)  # separate modes are never crossed
@@ -160,7 +163,7 @@ class Pilot:
             current, moved = self.tempering.walk(rng, t, beta, walk, current)
             moves, travelled = moves + 1, travelled + moved.mean() * walk.scale**2
             walk = dataclasses.replace(walk, scale=retuned(walk.scale, moved.mean(), _ACCEPTANCE))
-        return current, Rung(beta, moves, walk)
+        return current, Temperature(beta, moves, walk)
 
 
 def _weights(logs: np.ndarray, increment: float) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""From standard normals to the user's input laws."""
+"""The user's scipy.stats laws: as a prior with a density, or as a map from standard normals."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,44 @@ from ..._engine import checks
 _SMALLEST_TAIL = 1e-300  # a quantile at 0 would be infinite
 _REACH, _CELLS_A_UNIT = 6, 128  # of the table, along the normal variable
 _TOLERANCE = 1e-6  # of a cell's height, which is to move the normal variable by under 1e-8
+
+
+class Prior:
+    """Independent scipy.stats laws, one for each coordinate of the parameter."""
+
+    def __init__(self, laws: Sequence[Any]) -> None:
+        if not isinstance(laws, list | tuple) or not laws:
+            raise TypeError(
+                "prior must be a list of scipy.stats laws, one for each parameter, as "
+                f"[stats.norm(0, 1)] is, not {laws!r}."
+            )
+        for k, law in enumerate(laws):
+            try:
+                valid = np.ndim(law.median()) == 0 and not np.isnan(law.logpdf(law.median()))
+            except (AttributeError, TypeError):
+                valid = False
+            if not valid:
+                raise TypeError(
+                    f"prior[{k}] must be a continuous scipy.stats law of one variable with valid "
+                    f"parameters, as stats.norm(3, 2) is, not {law!r}."
+                )
+        self.laws = list(laws)
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        uniforms = rng.random((len(self.laws), size))
+        quantiles = (law.icdf if hasattr(law, "icdf") else law.ppf for law in self.laws)
+        theta = np.column_stack([f(u) for f, u in zip(quantiles, uniforms, strict=True)])
+        if not np.isfinite(self.log_density(theta)).all():
+            raise ValueError(
+                "A draw from the prior was rounded to the edge of its support. Use a less extreme "
+                "prior, or put it on the log of the parameter."
+            )
+        return theta
+
+    def log_density(self, theta: np.ndarray) -> np.ndarray:
+        """-inf outside the support, and at a pole on its edge."""
+        logs = np.array([law.logpdf(c) for law, c in zip(self.laws, theta.T, strict=True)])
+        return np.where(np.isfinite(logs), logs, -np.inf).sum(axis=0)
 
 
 class Marginals:

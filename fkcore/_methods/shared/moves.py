@@ -6,12 +6,15 @@ that it moves would bias their normalizing constant by order 1/N.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from ..._engine import states
+
 # A point "x", with the "log_prior" and "log_likelihood" that spare evaluating it again.
 # Any further entry (a particle filter, say) travels with its row.
-Evaluated = dict[str, np.ndarray]
+Evaluated = dict[str, states.State]
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ def metropolis(
     old, new = (rows["log_prior"] + beta * rows["log_likelihood"] for rows in (current, proposed))
     # Not a difference of the two, which is NaN when both are -inf.
     accepted = new > old - rng.standard_exponential(len(old))
-    return {name: where(accepted, proposed[name], current[name]) for name in current}, accepted
+    return states.apply(partial(where, accepted), proposed, current), accepted
 
 
 def crank_nicolson(rng: np.random.Generator, step: float, z: np.ndarray) -> np.ndarray:

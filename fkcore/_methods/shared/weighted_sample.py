@@ -1,10 +1,11 @@
 """An estimate that comes with a weighted sample: what the samplers and splitting return."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._engine import checks, states
 from ..._engine.estimates import Estimate, extend, with_warning
@@ -13,10 +14,8 @@ from ..._engine.states import State
 
 Sampled = TypeVar("Sampled", bound="SampledEstimate")
 
-_SAMPLE_ROWS = 20_000  # past this, more replicates do not make the returned sample larger
 
-
-class Outcome(NamedTuple):
+class BlockSample(NamedTuple):
     """What a block sends back."""
 
     log_stages: np.ndarray  # (replicates, stages): the estimate so far; the last is the answer
@@ -46,7 +45,7 @@ class SampledEstimate(Estimate):
     _log_stages: np.ndarray
     _errors: OneRun | None
 
-    def mean(self, h: Any) -> Estimate:
+    def mean(self, h: Callable[[State], ArrayLike] | ArrayLike) -> Estimate:
         """Estimate the mean of h over the sample's law, sum(weights * h(states)).
 
         The rows are dependent, so the error bar comes from the replicates, or from the families
@@ -72,9 +71,7 @@ class SampledEstimate(Estimate):
         if not self.weights.size:
             raise ValueError("No particle survived, so there is no sample. Use more particles.")
         result = checks.call("h", None, h, states.copy(self.states)) if callable(h) else h
-        values = checks.values("h", None, result, len(self.weights), columns=True)
-        if values.size == 0 or values.min() == -np.inf:
-            raise ValueError("h returned -inf or an empty row. Return numbers.")
+        values = checks.finite_rows("h", None, result, len(self.weights))
         groups = np.zeros(len(values), int) if self._groups is None else self._groups
         shares: np.ndarray = np.bincount(groups, self.weights, len(self.samples))
         sums = np.zeros((len(shares), *values.shape[1:]))
@@ -101,6 +98,16 @@ class SampledEstimate(Estimate):
         return from_logs(self._log_stages, cost=self.cost, one_run=self._errors)
 
 
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SamplerEstimate(SampledEstimate):
+    """A normalizing constant, with a sample of its measure (``states``, ``weights``, `mean`)."""
+
+    @property
+    def normalizers(self) -> Estimate:
+        """Z_1, ..., Z_n: the constant after each factor. The last is the estimate itself."""
+        return self._stages()
+
+
 def _ratio_error(sums: np.ndarray, shares: np.ndarray, signed: bool) -> OneRun:
     """The error bar of a weighted mean, from the sums and the shares of one run's families."""
     deviations = sums - np.multiply.outer(shares, sums.sum(axis=0))
@@ -108,11 +115,11 @@ def _ratio_error(sums: np.ndarray, shares: np.ndarray, signed: bool) -> OneRun:
     if not signed:  # a rare event within the sample rests on the families that met it
         ancestors = np.fmin(ancestors, sums.sum(axis=0) ** 2 / np.square(sums).sum(axis=0))
     variance = np.square(deviations).sum(axis=0) / (1 - np.square(shares).sum())
-    return OneRun(np.where(ancestors < 1.1, np.nan, np.log(variance) / 2), ancestors)
+    return OneRun.resting_on(ancestors, np.log(variance) / 2)
 
 
-def pool(
-    outcomes: Sequence[Outcome],
+def pool_samples(
+    blocks: Sequence[BlockSample],
     kind: type[Sampled],
     *,
     particles: int,
@@ -120,13 +127,13 @@ def pool(
     if_extinct: str,
     **more: Any,
 ) -> Sampled:
-    """The blocks' outcomes as one result. ``if_extinct`` is the warning if no replicate lived."""
-    log_stages = np.concatenate([outcome.log_stages for outcome in outcomes])
-    extinct_at = np.concatenate([outcome.extinct_at for outcome in outcomes])
-    errors, extinct = outcomes[0].errors, bool((extinct_at >= 0).all())
+    """The blocks' samples as one result. ``if_extinct`` is the warning if no replicate lived."""
+    log_stages = np.concatenate([block.log_stages for block in blocks])
+    extinct_at = np.concatenate([block.extinct_at for block in blocks])
+    errors, extinct = blocks[0].errors, bool((extinct_at >= 0).all())
     estimate = from_logs(
         log_stages[:, -1],
-        cost=pilot_cost + sum(outcome.cost for outcome in outcomes),
+        cost=pilot_cost + sum(block.cost for block in blocks),
         one_run=errors[-1] if errors else None,
         zero_is_a_miss=False,
     )
@@ -134,81 +141,22 @@ def pool(
         estimate = extend(estimate, Estimate, std_error=np.nan, relative_error=np.nan, notes=())
         estimate = with_warning(estimate, if_extinct)
 
-    groups = outcomes[0].families if errors else None
+    groups = blocks[0].families if errors else None
     if len(log_stages) > 1:
-        firsts = np.cumsum([0] + [len(outcome.extinct_at) for outcome in outcomes[:-1]])
+        firsts = np.cumsum([0] + [len(block.extinct_at) for block in blocks[:-1]])
         groups = np.concatenate(
-            [first + o.families // particles for first, o in zip(firsts, outcomes, strict=True)]
+            [first + b.families // particles for first, b in zip(firsts, blocks, strict=True)]
         )
-    log_weights = np.concatenate([outcome.log_weights for outcome in outcomes])
+    log_weights = np.concatenate([block.log_weights for block in blocks])
     weights = np.exp(log_weights - log_weights.max(initial=-np.inf))
     return extend(
         estimate,
         kind,
         extinct_at=extinct_at,
-        states=states.concatenate([outcome.states for outcome in outcomes]),
+        states=states.concatenate([block.states for block in blocks]),
         weights=weights / weights.sum(),
         _groups=groups,
         _log_stages=log_stages,
         _errors=OneRun(*np.array(errors, dtype=float).T) if errors else None,
         **more,
     )
-
-
-def spread(rng: np.random.Generator, counts: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Systematic selection among equals: ``wanted[r]`` of the ``counts[r]`` rows of replicate r.
-
-    The rows are in order of replicate, and so are the indices returned.
-    """
-    owner = np.repeat(np.arange(len(counts)), wanted)
-    rank = np.arange(len(owner)) - (np.cumsum(wanted) - wanted)[owner]
-    offset = rng.integers(np.maximum(counts, 1))[owner]
-    return (np.cumsum(counts) - counts)[owner] + (rank * counts[owner] + offset) // wanted[owner]
-
-
-def thin(
-    rng: np.random.Generator, counts: np.ndarray, particles: int, replicates: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The final rows to send back, and the log of the share of its replicate that each is."""
-    wanted = np.minimum(counts, min(particles, -(-max(particles, _SAMPLE_ROWS) // replicates)))
-    return spread(rng, counts, wanted), -np.log(np.repeat(wanted, wanted))
-
-
-def splitting_error(families: np.ndarray, particles: int, log_value: float) -> OneRun:
-    """The error bar of one run of splitting, from the families of its equal survivors.
-
-    Systematic selection gives each survivor all but a fixed number of children, so the families
-    are nearly independent, and the estimate is the mean of their contributions.
-    """
-    if not families.size:
-        return OneRun(np.nan, np.nan)
-    counts = np.bincount(families, minlength=particles)
-    squares = np.square(counts / families.size).sum()
-    if squares > 1 / 1.1:
-        return OneRun(np.nan, 1 / squares)
-    with np.errstate(divide="ignore"):
-        variance = particles * counts.var() / families.size**2 / (1 - squares)
-        return OneRun(log_value + np.log(variance) / 2, 1 / squares)
-
-
-def increasing(name: str, given: Any) -> np.ndarray:
-    """A strictly increasing list of finite numbers."""
-    try:
-        array = np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a list of numbers, not {given!r}.") from None
-    if array.ndim != 1 or not np.isfinite(array).all() or (np.diff(array) <= 0).any():
-        raise ValueError(f"{name} must be a strictly increasing list of finite numbers: {given!r}.")
-    return array
-
-
-def ladder(levels: Any, name: str, top: float) -> np.ndarray:
-    """The user's levels, ending with ``top``."""
-    array = increasing("levels", levels)
-    if (array > top).any():
-        raise ValueError(f"levels must not pass the {name}, {top:g}, but reach {array[-1]:g}.")
-    return np.append(array[array < top], top)
-
-
-def budget(max_cost: Any, default: int) -> int:
-    return default if max_cost is None else checks.count("max_cost", max_cost)

@@ -1,8 +1,7 @@
 """Expectations of sums along the path, under the Feynman-Kac path measure."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -15,11 +14,13 @@ from ..._engine.model import Model, PairFunction, check_model
 from ..._engine.pooling import OneRun, from_logs
 from ..._engine.quasi import NO_QUASI_DRAW
 from ..._engine.random import Seed
+from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.swarm import Swarm
 from .backward import CANDIDATES, BackwardKernel, checked_candidates
 
 
+@with_running_options
 def additive_functional(
     model: Model,
     increment: PairFunction,
@@ -33,9 +34,7 @@ def additive_functional(
     ess_threshold: float | None = None,
     qmc: bool = False,
     order: Callable[[int, states.State], Any] | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> Estimate:
     """Estimate Q_n(S) = E[S G_0 ... G_{n-1}] / gamma_n(1), for S = sum of s_t(X_{t-1}, X_t).
 
@@ -95,12 +94,9 @@ def additive_functional(
 
     blocks = replicate(
         task,
+        Running(rng, **options),
         particles=particles,
         replicates=replicates,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        progress=progress,
         row_bytes=sums_row_bytes(model, particles, candidates),
         steps=model.horizon,
     )
@@ -140,7 +136,7 @@ def follow_sums(
             sums = _zero_sums(swarm, due[0], alive[:4])
 
         def increments(previous: states.State, x: states.State) -> Any:
-            return sum(finite_rows(name, t, f, t, previous, x, like=sums) for name, f, _ in due)
+            return sum(states.evaluate(name, t, f, t, previous, x, like=sums) for name, f, _ in due)
 
         if t == 0:
             x = states.take(swarm.states, alive)
@@ -168,23 +164,9 @@ def follow_sums(
 def _zero_sums(swarm: Swarm, term: Term, rows: np.ndarray) -> np.ndarray:
     """Sums of the shape that ``term`` gives on a few rows, if they fit in memory."""
     ends = (states.take(state, rows) for state in (swarm.previous, swarm.states))
-    probe = finite_rows(term.name, swarm.t, term.function, swarm.t, *ends)
+    probe = states.evaluate(term.name, swarm.t, term.function, swarm.t, *ends)
     require_memory(32 * swarm.rows * probe[0].size, f"Have {term.name} return shorter rows.")
     return np.zeros((swarm.rows, *probe.shape[1:]))
-
-
-def finite_rows(name: str, t: int, function: Any, *arguments: Any, like: Any = None) -> np.ndarray:
-    """Call a user's function, whose last argument is a state, for finite rows shaped ``like``."""
-    rows = states.size(arguments[-1])
-    result = checks.values(name, t, checks.call(name, t, function, *arguments), rows, columns=True)
-    if result.size == 0 or result.min() == -np.inf:
-        raise ValueError(f"{name} returned -inf or an empty row at step {t}. Return numbers.")
-    if like is not None and result.shape[1:] != like.shape[1:]:
-        raise ValueError(
-            f"{name} returned rows of shape {result.shape[1:]} at step {t}, where "
-            f"{like.shape[1:]} was expected. Keep one shape, with zeros for a term that is absent."
-        )
-    return result
 
 
 class Averages(NamedTuple):

@@ -1,8 +1,7 @@
 """Derivatives as Feynman-Kac integrals: in a parameter, and in the starting point."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,13 +14,15 @@ from ..._engine.integrals import Integral, pool
 from ..._engine.memory import swarm_row_bytes
 from ..._engine.model import Chain, FeynmanKac, Model, PairFunction, check_model
 from ..._engine.random import Seed
+from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.swarm import Swarm
 from . import additive
-from .additive import Averages, Term, finite_rows
+from .additive import Averages, Term
 from .backward import CANDIDATES, checked_candidates
 
 
+@with_running_options
 def sensitivity(
     model: Model,
     h: Callable[[states.State], Any] | None = None,
@@ -39,9 +40,7 @@ def sensitivity(
     ess_threshold: float | None = None,
     qmc: bool = False,
     order: Callable[[int, states.State], Any] | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> Estimate:
     """Estimate the derivative of log gamma_n(1), or of Q_n(h), in a parameter of the model.
 
@@ -108,21 +107,22 @@ def sensitivity(
         if paths:
             lineages = trace_lineages(genealogy.ancestors, np.arange(swarm.rows))
             x = trace_paths(genealogy.generations, lineages)
-        values = finite_rows("h", swarm.t, h, x)
+        values = states.evaluate("h", swarm.t, h, x)
         of_h = additive.average(swarm, genealogy, values)
-        centres = (np.repeat(of.means, block.particles, axis=0) for of in (of_h, of_sums))
-        products = _outer(values - next(centres), sums - next(centres))
+        products = _outer(
+            values - np.repeat(of_h.means, block.particles, axis=0),
+            sums - np.repeat(of_sums.means, block.particles, axis=0),
+        )
         return [additive.average(swarm, genealogy, products), of_h, of_sums]
 
     results = replicate(
         task,
+        Running(rng, **options),
         particles=particles,
         replicates=replicates,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        progress=progress,
-        row_bytes=additive.sums_row_bytes(model, particles, candidates, paths * model.horizon),
+        row_bytes=additive.sums_row_bytes(
+            model, particles, candidates, model.horizon if paths else 0
+        ),
         steps=model.horizon,
     )
     blocks, *factors = map(list, zip(*results, strict=True))
@@ -161,6 +161,7 @@ def _scores(horizon: int, potential: Any, transition: Any, initial: Any) -> list
     return terms
 
 
+@with_running_options
 def semigroup_gradient(
     step: Callable[[np.random.Generator, int, np.ndarray], tuple[Any, Any]],
     gradient: Callable[[np.ndarray], Any],
@@ -173,9 +174,7 @@ def semigroup_gradient(
     rng: Seed = None,
     resampling: str = "multinomial",
     ess_threshold: float | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> Estimate:
     """Estimate the gradient in x of E[f(X_n) | X_0 = x], for X_t = F_t(X_{t-1}, noise).
 
@@ -238,7 +237,7 @@ def semigroup_gradient(
             return np.log(state["growth"])
 
     def derivative(state: states.State) -> np.ndarray:
-        slope = finite_rows("gradient", model.horizon, gradient, state["x"], like=state["x"])
+        slope = states.evaluate("gradient", model.horizon, gradient, state["x"], like=state["x"])
         rows = np.einsum("n,ni,nij->nj", state["growth"], slope.reshape(-1, d), state["unit"])
         return rows.reshape(slope.shape) if direction is None else rows[:, 0]
 
@@ -246,12 +245,9 @@ def semigroup_gradient(
     selection = Selection(resampling, ess_threshold)
     blocks = replicate(
         Integral(model, selection, replicates == 1 and selection.independent, derivative),
+        Running(rng, **options),
         particles=particles,
         replicates=replicates,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        progress=progress,
         row_bytes=swarm_row_bytes(model.chain, checks.count("particles", particles)) + 8 * d * d,
         steps=model.horizon,
     )

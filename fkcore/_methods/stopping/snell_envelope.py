@@ -1,9 +1,8 @@
 """Optimal stopping: the particle Snell envelope, and the value of its stopping rule."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from ..._engine.model import Model, check_model
 from ..._engine.pooling import from_logs
 from ..._engine.quasi import NO_QUASI_DRAW
 from ..._engine.random import Seed
+from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
 from ..._engine.swarm import Swarm
@@ -76,6 +76,7 @@ class OptimalStopping:
         return f"OptimalStopping(\n  upper={self.upper},\n  lower={self.lower},\n)"
 
 
+@with_running_options
 def snell_envelope(
     model: Model,
     reward: Reward,
@@ -86,9 +87,7 @@ def snell_envelope(
     resampling: str = "multinomial",
     qmc: bool = False,
     order: Callable[[int, State], Any] | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> OptimalStopping:
     """Bracket sup E[f_T(X_T) G_0 ... G_{T-1}] over the stopping times T <= n.
 
@@ -163,12 +162,9 @@ def snell_envelope(
 
     summaries = replicate(
         task,
+        Running(rng, **options),
         particles=particles,
         replicates=replicates,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        progress=progress,
         row_bytes=swarm_row_bytes(model.chain, particles, model.horizon + 1),
         steps=3 * model.horizon,  # forward, backward, and forward again
         batched=False,
@@ -190,8 +186,7 @@ def _earnings(mesh: Mesh, swarm: Swarm) -> float:
         rewards = mesh.rewards(t, swarm.states)
         stopped = rewards > mesh.continuation(t, swarm.previous, swarm.states)
         total += np.exp(swarm.log_normalizer[0]) * rewards[stopped].sum() / swarm.rows
-        swarm.log_potentials[stopped] = -np.inf
-        swarm.weigh()
+        swarm.weigh(np.where(stopped, -np.inf, swarm.log_potentials))
         if swarm.extinct:
             return total
         swarm.select()

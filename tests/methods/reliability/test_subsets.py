@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import fkcore as fk
-from fkcore._methods.shared.laws import Marginals
 from fkcore._methods.reliability.screens import Screen
+from fkcore._methods.shared.laws import Marginals
 
 
 def first(x):

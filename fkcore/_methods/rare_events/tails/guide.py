@@ -8,7 +8,7 @@ import numpy as np
 
 from ...._engine import checks, states
 from ...._engine.blocks import Block
-from ...._engine.model import Chain, FeynmanKac
+from ...._engine.model import Chain, Unweighted
 from ...._engine.selection import Selection
 from ...._engine.swarm import Swarm, slices
 from ...._kernels.tables import interpolate
@@ -75,9 +75,7 @@ class SteeredSwarm:
     def __init__(self, event: Event, block: Block, qmc: bool) -> None:
         self._event, self._keys = event, np.empty(0)
         selection = Selection("systematic", qmc=qmc, order=self._order if qmc else None)
-        # A swarm evaluates no potential from its horizon on, so `advance` can supply them all.
-        unweighted = FeynmanKac(event.chain, _no_potential, horizon=0)
-        self.swarm = Swarm(unweighted, block, selection)
+        self.swarm = Swarm(Unweighted(event.chain, event.horizon), block, selection)
         self.log_weights = np.zeros(self.swarm.rows)
         self._score()
 
@@ -85,8 +83,7 @@ class SteeredSwarm:
         """Select by one row of a guide's table, and move."""
         swarm = self.swarm
         logs, self._keys = look_up(knots, log_products, self.scores)
-        np.add(logs, self.log_weights, out=swarm.log_potentials)
-        swarm.weigh()
+        swarm.weigh(logs + self.log_weights)
         swarm.select()
         self.log_weights = states.take(np.negative(logs, out=logs), swarm.ancestors)
         swarm.mutate()
@@ -96,13 +93,11 @@ class SteeredSwarm:
         """At the horizon, each replicate's log p, averaged over so many draws of the last move."""
         swarm, hits = self.swarm, self.hits.astype(np.intp)
         for _ in range(endings - 1):
-            swarm.t, swarm.states = swarm.t - 1, swarm.parents
-            swarm.mutate()
+            swarm.redraw()
             self._score()
             hits += self.hits
         log_shares = np.append(-np.inf, np.log(np.arange(1, endings + 1) / endings))
-        np.add(self.log_weights, log_shares.take(hits), out=swarm.log_potentials)
-        swarm.weigh()
+        swarm.weigh(self.log_weights + log_shares.take(hits))
         return swarm.log_normalizer.copy()
 
     @property
@@ -117,7 +112,3 @@ class SteeredSwarm:
         self.scores = np.empty(swarm.rows)
         for part in slices(swarm.rows):
             self.scores[part] = self._event.scores(swarm.t, states.rows(swarm.states, part))
-
-
-def _no_potential(t: int, previous: states.State, x: states.State) -> np.ndarray:
-    return np.zeros(states.size(x))

@@ -84,7 +84,7 @@ class Scale:
 
 
 @dataclass(frozen=True)
-class Findings:
+class PilotFit:
     """What a pilot sends back. ``route`` is None if no particle hit the event."""
 
     scales: list[Scale]  # for t = 0..n
@@ -100,14 +100,14 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Pilot:
+class RoutePilot:
     """The task of one population that follows an earlier route, or else explores to ``reach``."""
 
     event: Event
     route: Route | None
     reach: float
 
-    def __call__(self, block: Block) -> Findings:
+    def __call__(self, block: Block) -> PilotFit:
         horizon, size = self.event.horizon, block.particles
         steered = SteeredSwarm(self.event, block, qmc=False)
         depths = np.empty((horizon + 1, size), np.float32)
@@ -123,7 +123,7 @@ class Pilot:
                 ancestors[t] = steered.swarm.ancestors
         hits = steered.hits
         route = _fit(depths, ancestors, steered.log_weights, hits) if hits.any() else None
-        return Findings(scales, route, float(steered.scores.max()) + 0.0)
+        return PilotFit(scales, route, float(steered.scores.max()) + 0.0)
 
 
 def _measure(scores: np.ndarray, log_weights: np.ndarray) -> Scale:

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from ...._engine import checks
-from ...._engine.estimates import Estimate, extend, with_warning
+from ...._engine.estimates import Estimate, Numbers, extend, plain, with_warning
 from ...._engine.model import Chain, FeynmanKac, check_chain
 from ...._engine.pooling import from_logs
 from ...._engine.quasi import NO_QUASI_DRAW
-from ...._engine.random import Seed, generator
+from ...._engine.random import Seed
+from ...._engine.running import Running, RunningOptions, with_running_options
 from ...._engine.states import State
 from .guide import Event
 from .stages import LEAST_PATHS, Replicates, Stages
@@ -34,19 +34,24 @@ class TailEstimate(Estimate):
     particles: int
     _skewness: float  # of a replicate: the larger of what the last trial and the final run show
 
-    def log_interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The logs of the ends of `interval`, whose upper end allows for skewed replicates.
+    def log_interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
+        """The logs of the ends of `interval`, which never passes 1."""
+        low, high = super().log_interval(level)
+        return low, plain(np.minimum(high, 0.0))
+
+    def _stretch_for_skew(self, level: float) -> Numbers:
+        """From the measured skew, since a lattice leaves far more than a lognormal law has.
 
         A run that lacks the rare large replicates has both its value and its error bar too small.
         So Student's quantile q gains the Cornish-Fisher term g (2 q^2 + 1) / (6 R^(1/2)), with g
         twice the sample skewness of the R replicates, since such a run understates that too.
         """
-        low, high = super().log_interval(level)
-        term = (2 * self._quantile(level) ** 2 + 1) / (6 * math.sqrt(len(self.samples)))
-        high += 2 * self._skewness * term * self.relative_error
-        return low, float(np.minimum(high, 0.0))
+        quantile = self._quantile(level)
+        term = (2 * quantile**2 + 1) / (6 * math.sqrt(len(self.samples)))
+        return 2 * self._skewness * term / quantile
 
 
+@with_running_options
 def tail_probability(
     chain: Chain,
     score: Callable[[int, State], Any],
@@ -57,9 +62,7 @@ def tail_probability(
     max_cost: int = 200_000_000,
     qmc: bool | None = None,
     rng: Seed = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> TailEstimate:
     """Estimate p = P(score(n, X_n) >= threshold), however small, with nothing to tune.
 
@@ -89,7 +92,7 @@ def tail_probability(
 
     Returns
     -------
-    Estimate
+    TailEstimate
         A scalar, with two more attributes: ``model``, the learned `FeynmanKac` on the chain's own
         states, and ``particles``, the size of each final replicate.
 
@@ -122,13 +125,12 @@ def tail_probability(
     max_cost = checks.count(f"max_cost, for {horizon} steps,", max_cost, LEAST_PATHS * horizon)
     if qmc not in (None, True, False):
         raise TypeError(f"qmc must be True, False or None, not {qmc!r}.")
-    running = {"rng": generator(rng), "workers": workers, "executor": executor}
     qmc = None if qmc is None else bool(qmc)
-    stages = Stages(event, max_cost, qmc, progress=progress, **running)
+    stages = Stages(event, max_cost, qmc, Running(rng, **options))
 
     guide = stages.learn()
     trial, needed = stages.plan(guide, relative_error)
-    if stages.findings.route is None and trial.logs.max() == -np.inf:
+    if stages.fit.route is None and trial.logs.max() == -np.inf:
         raise RuntimeError(_out_of_reach(stages))
     final = stages.finish(guide, needed)
     if final.logs.max() == -np.inf:
@@ -150,10 +152,10 @@ def _judged(
     estimate: TailEstimate, final: Replicates, needed: float, asked: float, stages: Stages
 ) -> TailEstimate:
     """The estimate, with a warning if it cannot be taken at face value."""
-    paths, reached = final.paths, estimate.relative_error
+    paths, reached = final.paths, float(estimate.relative_error)
     if reached < 1e-12:
         cause = "Use qmc=False."
-        if abs(estimate.log_value) < 1e-10:
+        if abs(float(estimate.log_value)) < 1e-10:
             cause = f"All {paths:,} paths met the event, so 1 - p is likely below {3 / paths:.0e}."
         blind = replace(estimate, std_error=math.nan, relative_error=math.nan)
         return with_warning(blind, f"The replicates all agree, so there is no error bar. {cause}")
@@ -181,7 +183,7 @@ def _judged(
 
 
 def _out_of_reach(stages: Stages) -> str:
-    found, event = stages.findings, stages.event
+    found, event = stages.fit, stages.event
     rarity = log_ndtr(-found.scales[-1].depths[-1]) / math.log(10)
     return (
         f"tail_probability did not converge within max_cost={stages.max_cost:,}: after "

@@ -8,8 +8,9 @@ import numpy as np
 
 from ...._engine.blocks import Block, replicate
 from ...._engine.memory import swarm_row_bytes
+from ...._engine.running import Running
 from .guide import Event, Guide, SteeredSwarm
-from .pilot import Findings, Pilot, Route
+from .pilot import PilotFit, Route, RoutePilot
 
 LEAST_PATHS = 512  # that a budget must pay for
 
@@ -78,15 +79,15 @@ class Stages:
     ----------
     cost, path_cost : the moves so far, and those of one particle in a trial or the final run.
     qmc : True, False, or None while quasi-random noise is in use and may yet be dropped.
-    findings : of the latest pilot that hit the event, or else of the latest.
+    fit : of the latest pilot that hit the event, or else of the latest.
     """
 
-    def __init__(self, event: Event, max_cost: int, qmc: bool | None, **running: Any) -> None:
+    def __init__(self, event: Event, max_cost: int, qmc: bool | None, running: Running) -> None:
         self.event, self.max_cost, self.qmc, self._running = event, max_cost, qmc, running
         # The last move has the largest share of the variance, and nearly all of the outliers.
         self._endings = math.isqrt(event.horizon)
         self.cost, self.path_cost = 0, event.horizon + self._endings - 1
-        self.findings: Findings
+        self.fit: PilotFit
         self._row_bytes = swarm_row_bytes(event.chain, LEAST_PATHS) + 40
         self._variance = 0.0  # N times the relative variance, as the pilots suggest it
 
@@ -98,10 +99,10 @@ class Stages:
         reach, size = _FIRST_REACH, min(_FIRST_PILOT, self._paths_left(1 / 8), largest)
         while True:
             (found,) = self._run(
-                Pilot(self.event, route, reach), size, 1, self.event.horizon, row_bytes
+                RoutePilot(self.event, route, reach), size, 1, self.event.horizon, row_bytes
             )
             if found.route or not route:
-                self.findings = found
+                self.fit = found
             if found.route:
                 self._variance = size / found.route.lineages
                 growth = min(max(1.5 * _LINEAGES / found.route.lineages, 1.5), 4) if route else 2
@@ -117,7 +118,7 @@ class Stages:
             previous, size = size, min(int(growth * size), largest, self._paths_left(1 / 4))
             if size < previous:
                 break
-        return self.findings.guide(self.event, reach)
+        return self.fit.guide(self.event, reach)
 
     def plan(self, guide: Guide, relative_error: float) -> tuple[Replicates, float]:
         """Run ever larger trials, up to half of the budget, until one can size the final run.
@@ -184,8 +185,14 @@ class Stages:
         self, task: Any, particles: int, replicates: int, steps: int, row_bytes: int
     ) -> list[Any]:
         self.cost += particles * replicates * steps
-        options = {"steps": steps, "row_bytes": row_bytes, **self._running}
-        return replicate(task, particles=particles, replicates=replicates, **options)
+        return replicate(
+            task,
+            self._running,
+            particles=particles,
+            replicates=replicates,
+            steps=steps,
+            row_bytes=row_bytes,
+        )
 
 
 def _largest_population(row_bytes: int) -> int:

@@ -1,0 +1,30 @@
+"""Checks of the levels and budgets that adaptive methods take."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._engine import checks
+
+
+def increasing(name: str, given: Any) -> np.ndarray:
+    """A strictly increasing list of finite numbers."""
+    try:
+        array = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a list of numbers, not {given!r}.") from None
+    if array.ndim != 1 or not np.isfinite(array).all() or (np.diff(array) <= 0).any():
+        raise ValueError(f"{name} must be a strictly increasing list of finite numbers: {given!r}.")
+    return array
+
+
+def checked_levels(levels: Any, name: str, top: float) -> np.ndarray:
+    """The user's levels, ending with ``top``."""
+    array = increasing("levels", levels)
+    if (array > top).any():
+        raise ValueError(f"levels must not pass the {name}, {top:g}, but reach {array[-1]:g}.")
+    return np.append(array[array < top], top)
+
+
+def budget(max_cost: Any, default: int) -> int:
+    return default if max_cost is None else checks.count("max_cost", max_cost)
