@@ -26,6 +26,7 @@ from ._methods.rare_events.splitting import HittingEstimate as HittingEstimate
 from ._methods.rare_events.splitting import hitting_probability as hitting_probability
 from ._methods.rare_events.tails.probability import TailEstimate as TailEstimate
 from ._methods.rare_events.tails.probability import tail_probability as tail_probability
+from ._methods.rare_events.tails.quantile import tail_quantile as tail_quantile
 from ._methods.rare_events.tilting import Density as Density
 from ._methods.rare_events.tilting import density as density
 from ._methods.rare_events.tilting import tilted_model as tilted_model

@@ -14,8 +14,9 @@ if _TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from ._engine.estimates import Estimate
+    from ._methods.rare_events.tails.result import TailEstimate
 
-__all__ = ["COLORS", "errorbar", "panels"]
+__all__ = ["COLORS", "errorbar", "exceedance", "panels"]
 
 #: Okabe and Ito's palette: blue, vermilion, green, orange, purple, sky blue, black; then grey.
 #: These are also "C0" to "C7" in a figure from `panels`.
@@ -134,3 +135,42 @@ def errorbar(
     reach[~_np.isfinite(reach)] = _np.nan
     options = {"fmt": "o", "capsize": 2, "elinewidth": 1, **options}
     return ax.errorbar(_np.atleast_1d(x), value, yerr=reach, **options)
+
+
+def exceedance(
+    ax: "Axes", estimate: "TailEstimate", *, level: float = 0.95, **options: _Any
+) -> "ErrorbarContainer":
+    """Draw the probabilities that `tail_probability` gave against its thresholds, on a log scale.
+
+    A threshold that no path reached is left out.
+
+    Parameters
+    ----------
+    ax : Axes
+    estimate : TailEstimate
+    level, **options
+        As in `errorbar`.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import numpy as np
+    >>> import fkcore as fk
+    >>> from fkcore import plots
+    >>> walk = fk.Chain(lambda rng, size: np.zeros(size), lambda rng, t, x: rng.normal(x))
+    >>> p = fk.tail_probability(walk, lambda t, x: x, [5, 10, 15], horizon=10, rng=1)
+    >>> figure, ax = plots.panels()
+    >>> _ = plots.exceedance(ax, p)
+    >>> ax.get_yscale()
+    'log'
+    >>> plt.close(figure)
+    """
+    if not hasattr(estimate, "threshold"):
+        raise TypeError("exceedance: give the result of tail_probability; for others use errorbar")
+    thresholds, shown = _np.atleast_1d(estimate.threshold), [estimate]
+    if _np.ndim(estimate.threshold):
+        order = thresholds.argsort()
+        order = order[_np.asarray(estimate.log_value)[order] > -_np.inf]
+        thresholds, shown = thresholds[order], [estimate[order]]  # type: ignore[list-item]
+    ax.set(yscale="log", xlabel="threshold", ylabel="probability of exceedance")
+    return errorbar(ax, thresholds, shown, level=level, **{"fmt": "o-", **options})

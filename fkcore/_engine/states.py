@@ -83,12 +83,19 @@ def put(whole: State, which: slice | np.ndarray, part: State) -> State:
     return apply(write, whole, part)
 
 
-def checked(name: str, t: int | None, state: Any, count: int, like: State = None) -> State:
-    """What ``name`` returned: ``count`` rows, laid out as ``like``, free of NaN and +inf."""
+def checked(
+    name: str, t: int | None, state: Any, count: int, like: State = None, *, scan: bool = True
+) -> State:
+    """What ``name`` returned: ``count`` rows, laid out as ``like``.
+
+    NaN and +inf are refused, unless ``scan`` is off because the caller looks for them itself.
+    """
     if type(state) is not np.ndarray or isinstance(like, dict):
         if isinstance(state, dict) and state and (like is None or _keys(like) == state.keys()):
             return {
-                key: checked(f"{name} (entry {key!r})", t, part, count, like and like[key])
+                key: checked(
+                    f"{name} (entry {key!r})", t, part, count, like and like[key], scan=scan
+                )
                 for key, part in state.items()
             }
         if isinstance(state, dict | tuple) or isinstance(like, dict) or np.ndim(state) == 0:
@@ -106,7 +113,8 @@ def checked(name: str, t: int | None, state: Any, count: int, like: State = None
             "Return one row a particle, of the same shape at every step. Take the count from the "
             "arguments, as a call may hold several replicates or a part of one."
         )
-    checks.refuse_nan_or_inf(name, t, state)
+    if scan:
+        checks.refuse_nan_or_inf(name, t, state)
     return state
 
 

@@ -116,7 +116,7 @@ class _Excursions:
         best = self.best.reshape(self.shape)
         if rise:
             middle = (self.shape[1] - 1) // 2
-            medians = np.partition(best, middle, axis=1)[:, middle]
+            medians = np.sort(best, axis=1)[:, middle]  # np.partition is far slower on ties
             np.maximum(levels, np.nextafter(medians, self.task.target), out=levels)
         return np.flatnonzero((best < levels[:, None]).ravel() & self.alive)
 

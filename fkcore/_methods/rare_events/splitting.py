@@ -1,23 +1,26 @@
 """Excursion splitting: the chance that a chain reaches a target before it is stopped."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 
 from ..._engine import checks
 from ..._engine.blocks import replicate
+from ..._engine.estimates import with_warning
 from ..._engine.memory import swarm_row_bytes
 from ..._engine.model import Chain, check_chain
 from ..._engine.random import Seed
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.states import State
-from ..shared.arguments import budget, checked_levels
+from ..shared.arguments import budget, checked_error, checked_levels
 from ..shared.weighted_sample import SampledEstimate, pool_samples
-from .excursions import Splitting
+from .excursions import Hits, Splitting
+from .sizing import Size, size_by_trials
 
 _MOVES = 100_000  # the default budget, for each particle of each replicate
+_SIZED_MOVES = 5_000_000_000  # and for a run that sizes itself
 _BLOCK_ROWS = 16_384  # most steps move only a few stragglers, so a block must be large
 
 
@@ -47,6 +50,7 @@ def hitting_probability(
     levels: Sequence[float] | np.ndarray | None = None,
     particles: int = 1000,
     replicates: int = 1,
+    relative_error: float | None = None,
     keep_paths: bool = False,
     rng: Seed = None,
     max_cost: int | None = None,
@@ -81,10 +85,16 @@ def hitting_probability(
     replicates : int
         Independent runs. A single run takes its error bar from its genealogy, and warns if that
         rests on a few ancestors.
+    relative_error : float, optional
+        The standard error wanted, as a fraction of the estimate. The run then sizes itself:
+        trials grow from ``particles`` until their replicates are steady, and fix the size of a
+        final run of at least 32 ``replicates``. A score that ranks states badly needs this, as
+        too small a population then comes out far too low in nearly every run.
     keep_paths : bool
         Return the paths that hit.
     max_cost : int, optional
-        The most moves, shared equally by the replicates. By default, 100,000 for each particle.
+        The most moves, shared equally by the replicates. By default, 100,000 for each particle,
+        or 5e9 with ``relative_error``.
     max_steps : int
         The longest that one path may run.
     rng, workers, executor, progress
@@ -101,6 +111,11 @@ def hitting_probability(
     ------
     RuntimeError
         If ``max_cost`` or ``max_steps`` is spent. The message gives the level reached.
+
+    Warns
+    -----
+    EstimateWarning
+        If ``max_cost`` ends before the replicates are steady, or before the error is reached.
 
     Examples
     --------
@@ -131,21 +146,38 @@ def hitting_probability(
         None if levels is None else checked_levels(levels, "target", target),
         replicates,
         keep_paths,
-        budget(max_cost, _MOVES * particles * replicates),
+        budget(
+            max_cost, _MOVES * particles * replicates if relative_error is None else _SIZED_MOVES
+        ),
         checks.count("max_steps", max_steps),
     )
-    blocks = replicate(
-        task,
-        Running(rng, **options),
-        particles=particles,
-        replicates=replicates,
-        row_bytes=2 * swarm_row_bytes(chain, particles),
-        least_rows=_BLOCK_ROWS,
-    )
-    return pool_samples(
+    running, row_bytes = Running(rng, **options), 2 * swarm_row_bytes(chain, particles)
+
+    def run(size: Size, keep_paths: bool = False) -> list[Hits]:
+        return replicate(
+            replace(
+                task,
+                replicates=size.replicates,
+                keep_paths=keep_paths,
+                max_cost=task.max_cost - size.cost,
+            ),
+            running,
+            particles=size.particles,
+            replicates=size.replicates,
+            row_bytes=row_bytes,
+            least_rows=_BLOCK_ROWS,
+        )
+
+    size = Size(particles, replicates)
+    if relative_error is not None:
+        relative_error = checked_error(relative_error)
+        size = size_by_trials(run, size, relative_error, task.max_cost, row_bytes)
+    blocks = run(size, keep_paths)
+    estimate = pool_samples(
         [block.sample for block in blocks],
         HittingEstimate,
-        particles=particles,
+        particles=size.particles,
+        pilot_cost=size.cost,
         if_extinct=(
             f"Every path stopped, at level {max(block.highest for block in blocks):.6g} at best, "
             f"and the target is {target:.6g}. The estimate 0 has no error bar. The event may be "
@@ -154,3 +186,5 @@ def hitting_probability(
         times=np.concatenate([block.times for block in blocks]),
         paths=[path for block in blocks for path in block.paths] if keep_paths else None,
     )
+    doubt = relative_error and size.doubt(estimate, relative_error, task.max_cost)
+    return with_warning(estimate, doubt) if doubt else estimate

@@ -26,5 +26,13 @@ def checked_levels(levels: Any, name: str, top: float) -> np.ndarray:
     return np.append(array[array < top], top)
 
 
+def checked_error(relative_error: Any) -> float:
+    if not 0 < (error := checks.number("relative_error", relative_error)) < 1:
+        raise ValueError(
+            f"relative_error must lie strictly between 0 and 1 (0.05 is 5%), not {relative_error}."
+        )
+    return error
+
+
 def budget(max_cost: Any, default: int) -> int:
     return default if max_cost is None else checks.count("max_cost", max_cost)

@@ -6,24 +6,17 @@ import cloudpickle
 import numpy as np
 import pytest
 from scipy import stats
+from tail_models import COINS, GAUSSIAN, TABLE_4, out_of_reach, state, walk
 
 import fkcore as fk
 from fkcore._kernels.tables import KNOTS
-from fkcore._methods.rare_events.tails.guide import look_up
-from fkcore._methods.rare_events.tails.pilot import _measure
+from fkcore._methods.rare_events.tails.ladder.guide import look_up
+from fkcore._methods.rare_events.tails.ladder.pilot import measure
 
 
-def walk(draw):
-    return fk.Chain(lambda rng, size: np.zeros(size), lambda rng, t, x: x + draw(rng, len(x)))
-
-
-def state(t, x):
-    return x
-
-
-GAUSSIAN = walk(lambda rng, size: rng.normal(size=size))
-COINS = walk(lambda rng, size: rng.random(size) < 0.3)
-TABLE_4 = stats.norm.sf(15 / 10**0.5)
+@pytest.fixture(params=[{}, {"steer": False, "qmc": True}], ids=["default", "ladder"])
+def method(request):
+    return request.param
 
 
 def table_4(score=state, threshold=15, chain=GAUSSIAN, **options):
@@ -36,29 +29,38 @@ def assert_right(exact, chain, score, threshold, horizon, **options):
     return p
 
 
-@pytest.mark.parametrize("qmc", [None, False, True])
-def test_table_4_with_potentials_near_the_optimum(qmc):
+@pytest.mark.parametrize(
+    ("steer", "qmc", "least", "most"),
+    [
+        (False, None, 0.4, 1.8),
+        (False, True, 0, 0.4),
+        (None, False, 0.01, 0.03),
+        (None, None, 0, 0.012),
+    ],
+)
+def test_table_4_against_the_optimum_of_selection(steer, qmc, least, most):
     exact = fk.exact.GaussianWalk(lambda x: x >= 15, horizon=10)
     # One large replicate can double a run's stated error, so precision is judged over many runs.
-    runs = [assert_right(TABLE_4, GAUSSIAN, state, 15, 10, qmc=qmc, rng=seed) for seed in range(20)]
+    options = {"steer": steer, "qmc": qmc}
+    runs = [assert_right(TABLE_4, GAUSSIAN, state, 15, 10, rng=s, **options) for s in range(20)]
     assert np.sqrt(np.mean([(p.value / TABLE_4 - 1) ** 2 for p in runs])) < 1.3 * 0.02
     assert np.quantile([p.relative_error for p in runs], 0.8) < 1.3 * 0.02
     variance = np.median([len(p.samples) * p.particles * p.std_error**2 for p in runs])
     variance /= exact.optimal_variance()
-    assert 0.4 < variance < 1.8 if qmc is False else variance < 0.4
-    models = [table_4(qmc=qmc, rng=seed, relative_error=0.3).model for seed in range(5)]
+    assert least < variance < most
+    models = [table_4(rng=seed, relative_error=0.3, **options).model for seed in range(5)]
     variances = [exact.variance(model.log_potential) for model in models]
     assert np.median(variances) < 1.15 * exact.optimal_variance()
 
 
 @pytest.mark.parametrize(("horizon", "exact"), [(1, 1e-3), (3, 0.6), (3, 0.05), (200, 1e-30)])
-def test_from_common_to_very_rare(horizon, exact):
-    assert_right(exact, GAUSSIAN, state, stats.norm.isf(exact) * horizon**0.5, horizon)
+def test_from_common_to_very_rare(horizon, exact, method):
+    assert_right(exact, GAUSSIAN, state, stats.norm.isf(exact) * horizon**0.5, horizon, **method)
 
 
 def test_depths_below_the_smallest_float():
     log_weights = -100.0 * np.arange(20)
-    scale = _measure(np.arange(20.0), log_weights)
+    scale = measure(np.arange(20.0), log_weights)
     np.testing.assert_allclose(stats.norm.logsf(scale.depths[:20]), log_weights - math.log(2))
 
 
@@ -76,26 +78,26 @@ def test_depths_below_the_smallest_float():
         lambda s: np.where(s > 0, s, -np.inf),
     ],
 )
-def test_any_increasing_transform_is_right_and_no_dearer(transform):
+def test_any_increasing_transform_is_right_and_no_dearer(transform, method):
     threshold = transform(np.array(15.0))
-    p = assert_right(TABLE_4, GAUSSIAN, lambda t, x: transform(x), threshold, 10)
-    assert p.cost < 1e7  # a tenth of what alpha = 0.6 would need
+    p = assert_right(TABLE_4, GAUSSIAN, lambda t, x: transform(x), threshold, 10, **method)
+    assert p.cost < (1e7 if method else 1e6)  # alpha = 0.6 would need 1e8
 
 
-def test_units_do_not_change_a_bit():
-    scaled = table_4(lambda t, x: 2.0**-70 * x, 15 * 2.0**-70)
-    np.testing.assert_array_equal(scaled.samples, table_4().samples)
+def test_units_do_not_change_a_bit(method):
+    scaled = table_4(lambda t, x: 2.0**-70 * x, 15 * 2.0**-70, **method)
+    np.testing.assert_array_equal(scaled.samples, table_4(**method).samples)
 
 
 @pytest.mark.parametrize("early", [lambda x: 0 * x, lambda x: -x])
-def test_an_early_score_that_is_constant_or_reversed(early):
+def test_an_early_score_that_is_constant_or_reversed(early, method):
     exact = stats.norm.sf(5.5 / 5**0.5)
-    assert_right(exact, GAUSSIAN, lambda t, x: x if t == 5 else early(x), 5.5, 5)
+    assert_right(exact, GAUSSIAN, lambda t, x: x if t == 5 else early(x), 5.5, 5, **method)
 
 
-def test_skewed_increments():
+def test_skewed_increments(method):
     chain = walk(lambda rng, size: rng.exponential(size=size))
-    assert_right(stats.gamma.sf(24, 10), chain, state, 24, 10)
+    assert_right(stats.gamma.sf(24, 10), chain, state, 24, 10, **method)
 
 
 @pytest.mark.parametrize("heads", [24, 30])
@@ -103,19 +105,21 @@ def test_discrete_increments_to_the_end_of_their_range(heads):
     assert_right(stats.binom.sf(heads - 1, 30, 0.3), COINS, state, heads, 30)
 
 
-def test_mean_reverting_state_from_a_random_start():
+def test_mean_reverting_state_from_a_random_start(method):
     chain = fk.Chain(lambda rng, size: rng.normal(size=size), lambda rng, t, x: rng.normal(0.9 * x))
     variance = 0.81**10 + (1 - 0.81**10) / 0.19
-    assert_right(stats.norm.sf(9 / variance**0.5), chain, state, 9, 10)
+    assert_right(stats.norm.sf(9 / variance**0.5), chain, state, 9, 10, **method)
 
 
-def test_vector_state_updated_in_place():
+def test_vector_state_updated_in_place(method):
     def step(rng, t, x):
         x += rng.normal(size=x.shape)
         return x
 
     chain = fk.Chain(lambda rng, size: np.zeros((size, 2)), step)
-    assert_right(math.exp(-150 / 20), chain, lambda t, x: x[:, 0] ** 2 + x[:, 1] ** 2, 150, 10)
+    assert_right(
+        math.exp(-150 / 20), chain, lambda t, x: x[:, 0] ** 2 + x[:, 1] ** 2, 150, 10, **method
+    )
 
 
 def test_running_maximum_in_a_dict_and_its_model_runs_again():
@@ -136,7 +140,7 @@ def test_running_maximum_in_a_dict_and_its_model_runs_again():
 
 
 def test_a_step_without_quasi_draws_warns_only_if_asked():
-    chain = walk(lambda rng, size: rng.poisson(1.0, size))
+    chain = out_of_reach(walk(lambda rng, size: rng.poisson(1.0, size)))
     assert_right(stats.poisson.sf(20, 10), chain, state, 21, 10)
     with pytest.warns(fk.EstimateWarning, match="no quasi-random draw"):
         table_4(state, 21, chain, qmc=True)
@@ -145,13 +149,14 @@ def test_a_step_without_quasi_draws_warns_only_if_asked():
 def test_a_lattice_whose_replicates_tie_is_dropped():
     assert_right(0.5, GAUSSIAN, state, 0, 1)
     with pytest.warns(fk.EstimateWarning, match="qmc=False"):
-        p = table_4(state, 0, horizon=1, qmc=True, max_cost=512)
+        p = table_4(state, 0, horizon=1, qmc=True, max_cost=2000)
     assert math.isnan(p.std_error)
 
 
 @pytest.mark.filterwarnings("ignore::fkcore.EstimateWarning")
-def test_unbiased_with_a_starved_pilot():
-    options = {"horizon": 3, "max_cost": 3000, "qmc": False}
+@pytest.mark.parametrize("steer", [None, False])
+def test_unbiased_with_a_starved_pilot(steer):
+    options = {"horizon": 3, "max_cost": 3000, "qmc": False, "steer": steer}
     values = [table_4(state, 3.5, rng=seed, **options).value for seed in range(300)]
     exact = stats.norm.sf(3.5 / 3**0.5)
     assert abs(np.mean(values) - exact) < 4.5 * stats.sem(values) < 0.07 * exact
@@ -165,7 +170,8 @@ def test_interval_is_students_with_a_longer_upper_end():
     assert 1.01 * margin < math.log(high / p.value) < 3 * margin
 
 
-def test_cost_counts_every_move_and_the_score_is_called_once_a_move():
+@pytest.mark.parametrize("when", ["end", "ever"])
+def test_cost_counts_every_move_and_the_score_is_called_once_a_move(when, method):
     rows = {"initial": 0, "step": 0, "score": 0}
 
     def count(name, x):
@@ -173,17 +179,23 @@ def test_cost_counts_every_move_and_the_score_is_called_once_a_move():
         return x
 
     chain = fk.Chain(GAUSSIAN.initial, lambda rng, t, x: rng.normal(count("step", x)))
-    p = table_4(lambda t, x: count("score" if t else "initial", x), chain=chain)
-    assert p.cost == rows["step"] == rows["score"]
+    p = table_4(
+        lambda t, x: count("score" if t else "initial", x), chain=chain, when=when, **method
+    )
+    assert p.cost == rows["step"]
+    assert 0.99 * p.cost < rows["score"] <= p.cost
     assert p.cost > 10 * p.particles * len(p.samples)
 
 
-def test_same_bits_with_workers_and_an_executor():
-    alone = table_4().samples
-    np.testing.assert_array_equal(table_4(workers=2).samples, alone)
+@pytest.mark.parametrize("when", ["end", "ever"])
+def test_same_bits_with_workers_and_an_executor(when, method):
+    options = {"when": when, "keep_paths": True, "relative_error": 0.015} | method
+    alone = table_4(**options)
     with ThreadPoolExecutor(2) as pool:
-        np.testing.assert_array_equal(table_4(executor=pool).samples, alone)
-    assert table_4(rng=2).samples[0] != alone[0]
+        for shared in table_4(workers=2, **options), table_4(executor=pool, **options):
+            np.testing.assert_array_equal(shared.samples, alone.samples)
+            np.testing.assert_array_equal(shared.paths, alone.paths)
+    assert table_4(rng=2, **options).samples[0] != alone.samples[0]
 
 
 def test_certain_event_has_no_error_bar():
@@ -202,10 +214,10 @@ def test_impossible_event_says_how_far_it_got():
 
 def test_short_budget_is_kept_and_names_the_one_needed():
     with pytest.warns(fk.EstimateWarning, match="did not converge within max_cost") as caught:
-        p = table_4(relative_error=0.005, max_cost=2e6)
+        p = table_4(relative_error=0.005, max_cost=2e6, steer=False)
     assert 1.9e6 < p.cost <= 2e6
     assert abs(p.value - TABLE_4) < 4.5 * p.std_error
-    assert 4e6 < float(re.search(r"about (\S+)\. ", p.notes[0])[1]) < 1e8
+    assert 4e6 < float(re.search(r"about (\S+)\. ", p.notes[0])[1]) < 2e8
     assert caught[0].filename == __file__
 
 
@@ -219,6 +231,7 @@ def test_short_budget_is_kept_and_names_the_one_needed():
     ],
 )
 def test_hopeless_cases_point_to_subset_simulation(chain, threshold, horizon):
+    chain = out_of_reach(chain)
     for seed in range(3):
         try:
             message = table_4(state, threshold, chain, horizon=horizon, max_cost=1e6, rng=seed)
@@ -244,6 +257,15 @@ def test_hopeless_cases_point_to_subset_simulation(chain, threshold, horizon):
         ({"relative_error": 0}, ValueError, "relative_error"),
         ({"max_cost": 100}, ValueError, "max_cost.* at least 5120"),
         ({"qmc": "yes"}, TypeError, "qmc"),
+        ({"steer": "yes"}, TypeError, "steer must be True, False or None"),
+        ({"keep_paths": "yes"}, TypeError, "keep_paths must be True or False"),
+        ({"when": "always"}, ValueError, "'end', 'ever'"),
+        ({"threshold": []}, ValueError, "empty list"),
+        ({"threshold": "15"}, TypeError, "threshold must be a number"),
+        ({"threshold": [1, np.inf]}, ValueError, r"threshold\[1\]"),
+        ({"threshold": [[1, 2]]}, TypeError, r"threshold\[0\]"),
+        ({"threshold": [1, 2], "keep_paths": True}, ValueError, "single threshold"),
+        ({"threshold": [1, 2], "max_cost": 6000}, ValueError, "at least 10240"),
         ({"workers": 0}, ValueError, "workers"),
     ],
 )

@@ -1,5 +1,6 @@
-"""`tail_probability`: a rare event at a fixed horizon, with nothing to tune.
+"""`tail_probability` and `tail_quantile`: a rare event within a horizon, with nothing to tune.
 
-Start at `probability`. `stages` sizes the runs, `pilot` learns where the paths to the event pass,
-and `guide` selects by what was learned.
+There are two methods: `steering` reshapes the simulator's noise, and the `ladder` selects among
+particles. Start at `probability`. An `answer` is the final run for some levels; `solve` chooses
+its method by trials (`replicates`) within a `budget`, and `report` says what was done.
 """

@@ -1,110 +1,102 @@
 """`tail_probability`: a rare event's probability to a stated precision, with nothing to tune."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from ...._engine import checks
-from ...._engine.estimates import Estimate, Numbers, extend, plain, with_warning
-from ...._engine.model import Chain, FeynmanKac, check_chain
+from ...._engine.estimates import extend, plain, with_warning
+from ...._engine.model import Chain
 from ...._engine.pooling import from_logs
-from ...._engine.quasi import NO_QUASI_DRAW
-from ...._engine.random import Seed
+from ...._engine.random import Seed, entropy
 from ...._engine.running import Running, RunningOptions, with_running_options
 from ...._engine.states import State
-from .guide import Event
-from .stages import LEAST_PATHS, Replicates, Stages
+from . import report
+from .answer import Answer
+from .arguments import checked_question, checked_thresholds
+from .budget import LEAST_PATHS, Budget
+from .ladder.estimator import Ladder
+from .replicates import FINAL_REPLICATES
+from .result import FEW_LINEAGES, TailEstimate, learn_guide, pooled_paths
+from .solve import Options
+from .steering.paths import Setting
+from .steering.record import Record, explore
 
-_TOLERATED = 2  # times the error asked for; one large replicate can take a healthy run past 1.3
-_OTHER_WAYS = (
-    "Selection cannot help if the event is made in very few steps or by one heavy-tailed jump, or "
-    "if the score gives no early sign of it: then use subset_simulation on the noise."
-)
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class TailEstimate(Estimate):
-    """An `Estimate` with the ``model`` that was learned, and the ``particles`` of a replicate."""
-
-    model: FeynmanKac
-    particles: int
-    _skewness: float  # of a replicate: the larger of what the last trial and the final run show
-
-    def log_interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
-        """The logs of the ends of `interval`, which never passes 1."""
-        low, high = super().log_interval(level)
-        return low, plain(np.minimum(high, 0.0))
-
-    def _stretch_for_skew(self, level: float) -> Numbers:
-        """From the measured skew, since a lattice leaves far more than a lognormal law has.
-
-        A run that lacks the rare large replicates has both its value and its error bar too small.
-        So Student's quantile q gains the Cornish-Fisher term g (2 q^2 + 1) / (6 R^(1/2)), with g
-        twice the sample skewness of the R replicates, since such a run understates that too.
-        """
-        quantile = self._quantile(level)
-        term = (2 * quantile**2 + 1) / (6 * math.sqrt(len(self.samples)))
-        return 2 * self._skewness * term / quantile
+_MOST_TOGETHER = 24  # thresholds that one run counts
+_SHARED = 3  # a run also serves the thresholds whose variance is at most so many times its own
 
 
 @with_running_options
 def tail_probability(
     chain: Chain,
     score: Callable[[int, State], Any],
-    threshold: float,
+    threshold: float | Sequence[float] | np.ndarray,
     *,
     horizon: int,
+    when: str = "end",
     relative_error: float = 0.05,
     max_cost: int = 200_000_000,
     qmc: bool | None = None,
+    steer: bool | None = None,
+    keep_paths: bool = False,
     rng: Seed = None,
     **options: Unpack[RunningOptions],
 ) -> TailEstimate:
     """Estimate p = P(score(n, X_n) >= threshold), however small, with nothing to tune.
 
-    Pilot runs learn h_t, the chance of the event given the score at step t. Theorem 3 of Chraibi,
-    Dutfoy, Galtier and Garnier (2018) makes potentials of it, whose product up to step t is
-    E[h_{t+1}^2 | score at t]^(1/2). Trial runs measure their variance, which fixes the size of a
-    final run before it starts. That run alone gives the estimate, which is therefore unbiased.
+    Pilot runs learn how the event comes about, from the whole state and from the noise that the
+    chain draws, and scouts look for other routes to it. The noise is then *steered* along the
+    routes, and each path carries its likelihood ratio. Where that does not work, the noise is left
+    as it is and the particles are selected, by potentials from Theorem 3 of Chraibi, Dutfoy,
+    Galtier and Garnier (2018). Trials choose the method, and fix the size of a final run before it
+    starts. That run alone gives the estimate, which is therefore unbiased.
 
     Parameters
     ----------
     chain : Chain
     score : callable
-        ``score(t, x)``, shape (rows,), for t = 0..n. Before the horizon it only guides: the more
-        it tells of the final score, the lower the cost. Its units do not matter.
-    threshold : float
+        ``score(t, x)``, shape (rows,), for t = 0..n: the quantity of interest, in any units.
+    threshold : float or sequence of float
+        A sequence gives one estimate for each, every one to the error asked for.
     horizon : int
         n, the number of moves.
+    when : "end" or "ever"
+        Whether the score must reach the threshold at step n, or at some step from 0 to n.
     relative_error : float
         The standard error wanted, as a fraction of p. The cost grows at most as its inverse square.
     max_cost : int
         The most single-particle moves to simulate, in all stages together.
     qmc : bool, optional
-        Sequential quasi-Monte Carlo, as in `run`. By default it is kept if the trials show that it
-        helps. False forces independent noise.
+        Quasi-random noise, as in `run`. By default it is kept if the trials show that it helps.
+        False forces independent noise.
+    steer : bool, optional
+        By default the noise is steered if the trials show that it helps. False never touches it,
+        so no scout runs, and ``qmc`` is then off unless it is True. True steers it if a route is
+        found, with no comparison.
+    keep_paths : bool
+        Return a weighted sample of the paths given the event. It needs a single threshold.
     rng, workers, executor, progress
-        As in `normalizer`. Workers share the trials and the final run; a pilot is one population.
+        As in `normalizer`. Workers share the scouts, the trials and the final run.
 
     Returns
     -------
     TailEstimate
-        A scalar, with two more attributes: ``model``, the learned `FeynmanKac` on the chain's own
-        states, and ``particles``, the size of each final replicate.
+        Its ``method`` says what was used and what could not be searched. With ``keep_paths`` it
+        has ``paths``, ``times``, ``weights`` and ``mean(h)``.
 
     Raises
     ------
     RuntimeError
-        If the budget ends with no hit. The message says how far the particles got.
+        If the budget ends with no hit at any threshold. The message says how far the particles got.
 
     Warns
     -----
     EstimateWarning
-        If the run did not converge: it missed the error asked for, or its error bar is in doubt.
+        If the run did not converge: it missed the error asked for, its error bar is in doubt, or
+        it may have left out a route.
 
     Examples
     --------
@@ -114,82 +106,110 @@ def tail_probability(
     >>> print(f"{p.value:.0e}")  # exactly, 1.05e-06
     1e-06
     """
-    check_chain(chain)
-    checks.function("score", score, "t, x")
-    horizon = checks.count("horizon", horizon)
-    event = Event(chain, score, checks.number("threshold", threshold), horizon)
-    if not 0 < checks.number("relative_error", relative_error) < 1:
-        raise ValueError(
-            f"relative_error must lie strictly between 0 and 1 (0.05 is 5%), not {relative_error}."
-        )
-    max_cost = checks.count(f"max_cost, for {horizon} steps,", max_cost, LEAST_PATHS * horizon)
-    if qmc not in (None, True, False):
-        raise TypeError(f"qmc must be True, False or None, not {qmc!r}.")
-    qmc = None if qmc is None else bool(qmc)
-    stages = Stages(event, max_cost, qmc, Running(rng, **options))
-
-    guide = stages.learn()
-    trial, needed = stages.plan(guide, relative_error)
-    if stages.fit.route is None and trial.logs.max() == -np.inf:
-        raise RuntimeError(_out_of_reach(stages))
-    final = stages.finish(guide, needed)
-    if final.logs.max() == -np.inf:
-        raise RuntimeError(_out_of_reach(stages))
-
-    estimate = extend(
-        from_logs(final.logs, cost=stages.cost),
-        TailEstimate,
-        model=FeynmanKac(chain, guide, horizon),
-        particles=final.particles,
-        _skewness=max(trial.skewness, final.skewness, 0.0),
+    thresholds = checked_thresholds(threshold)
+    levels = np.unique(thresholds)
+    event, settings, max_cost = checked_question(
+        chain, score, horizon, when, relative_error, max_cost, qmc, steer, len(levels)
     )
-    if qmc and not final.quasi:
-        estimate = with_warning(estimate, NO_QUASI_DRAW)
-    return _judged(estimate, final, needed, relative_error, stages)
+    if checks.flag("keep_paths", keep_paths) and thresholds.ndim:
+        raise ValueError("keep_paths needs a single threshold. Call once for each.")
+    budget = Budget(max_cost, Running(rng, **options))
+    setting, plain_paths = explore(event.at(levels[-1]), settings.steer is not False, budget)
+    answers = _answer_all(setting, plain_paths, levels, settings, keep_paths, budget)
+    reached = [(answer, served) for answer, served in answers if answer.log_value > -np.inf]
+    if not reached:
+        raise RuntimeError(report.out_of_reach(answers[-1][0], budget, "tail_probability"))
+    estimate = _pooled(reached, thresholds, settings, budget)
+    for answer, served in reached:
+        error = np.max(np.asarray(estimate.relative_error)[np.isin(thresholds, served)])
+        where = f"At the threshold {answer.event.threshold:g}: " if len(answers) > 1 else ""
+        for doubt in report.doubts(answer, error, settings, max_cost, "tail_probability"):
+            estimate = with_warning(estimate, where + doubt)
+    return _without_false_certainty(estimate)
 
 
-def _judged(
-    estimate: TailEstimate, final: Replicates, needed: float, asked: float, stages: Stages
+def _answer_all(
+    setting: Setting,
+    plain_paths: Record | None,
+    levels: np.ndarray,
+    settings: Options,
+    keep_paths: bool,
+    budget: Budget,
+) -> list[tuple[Answer, np.ndarray]]:
+    """Answers, each with the levels that it serves: those close enough to share a run."""
+    event, answers = setting.event, []
+    while levels.size:
+        near = event.at(levels[-_MOST_TOGETHER:] if event.ever else levels[:_MOST_TOGETHER])
+        reserve = (levels.size - 1) * LEAST_PATHS * event.horizon * 0.8
+        part = budget.part(max(1 / levels.size, 1 / 4), budget.left - reserve)
+        answer = Answer(setting.at(near), plain_paths, settings, part)
+        efforts = answer.efforts()
+        if not answer.hopeless:
+            answer.finish(efforts[efforts <= _SHARED].max(), part, keep_paths)
+        answers.append((answer, near.levels[efforts <= _SHARED]))
+        if answer.log_value == -np.inf and not event.ever:
+            break  # the higher levels are out of reach too
+        levels = np.setdiff1d(levels, answers[-1][1])
+    return answers
+
+
+def _pooled(
+    answers: list[tuple[Answer, np.ndarray]],
+    thresholds: np.ndarray,
+    settings: Options,
+    budget: Budget,
 ) -> TailEstimate:
-    """The estimate, with a warning if it cannot be taken at face value."""
-    paths, reached = final.paths, float(estimate.relative_error)
-    if reached < 1e-12:
-        cause = "Use qmc=False."
-        if abs(float(estimate.log_value)) < 1e-10:
-            cause = f"All {paths:,} paths met the event, so 1 - p is likely below {3 / paths:.0e}."
-        blind = replace(estimate, std_error=math.nan, relative_error=math.nan)
-        return with_warning(blind, f"The replicates all agree, so there is no error bar. {cause}")
-    failed = f"tail_probability did not converge within max_cost={stages.max_cost:,}"
-    short = needed >= paths + len(final.logs)
-    if needed == math.inf:
-        message = (
-            f"{failed}: rare replicates are far larger than the rest, so the estimate and its "
-            f"error bar may both be far too small. {_OTHER_WAYS} Otherwise raise max_cost."
-        )
-    elif short and reached > asked:
-        message = (
-            f"{failed}: the relative error is {reached:.2g}, and {asked:g} needs a max_cost of "
-            f"about {1.3 * needed * stages.path_cost:.0e}. {_OTHER_WAYS}"
-        )
-    elif reached > _TOLERATED * asked:
-        message = (
-            f"tail_probability did not converge: the relative error is {reached:.2g}, not "
-            f"{asked:g}, because a replicate was far larger than any in the trials. Run again "
-            f"with a smaller relative_error. {_OTHER_WAYS}"
-        )
-    else:
-        return estimate
-    return with_warning(estimate, message)
-
-
-def _out_of_reach(stages: Stages) -> str:
-    found, event = stages.fit, stages.event
-    rarity = log_ndtr(-found.scales[-1].depths[-1]) / math.log(10)
-    return (
-        f"tail_probability did not converge within max_cost={stages.max_cost:,}: after "
-        f"{stages.cost:,} moves, the last run had no particle at the threshold "
-        f"{event.threshold:g}. The pilots got as far as a score of {found.best_score:.6g} at step "
-        f"{event.horizon}, and put its probability near 1e{round(rarity)} (far too low if the "
-        f"tails are heavy). Check that the event is possible. {_OTHER_WAYS} Otherwise raise "
-        "max_cost."
+    """The final runs as one estimate, in the shape and the order of the thresholds."""
+    logs, skewness = (
+        np.full((FINAL_REPLICATES, thresholds.size), -np.inf),
+        np.zeros(thresholds.size),
     )
+    for answer, served in answers:
+        entries = np.flatnonzero(np.isin(thresholds, served))
+        places = np.searchsorted(answer.event.levels, thresholds.ravel()[entries])
+        logs[:, entries], skewness[entries] = answer.logs[:, places], answer.skewnesses[places]
+
+    highest = max((answer for answer, _ in answers), key=lambda answer: answer.event.threshold)
+    method, event = highest.strata[0].plan.method, highest.event.at(thresholds.max())
+    guide = functools.partial(learn_guide, event, budget.max_cost, entropy(budget.running.rng))
+    if (
+        isinstance(method, Ladder)
+        and len(highest.strata) == 1
+        and method.event.threshold == event.threshold
+    ):
+        guide = functools.partial(replace, method.guide)
+    sample, lineages = pooled_paths(highest)
+    estimate = extend(
+        from_logs(logs.reshape(-1, *thresholds.shape), cost=budget.cost),
+        TailEstimate,
+        threshold=plain(thresholds),
+        method=report.describe(highest, settings),
+        particles=sum(stratum.latest.paths for stratum in highest.strata) // FINAL_REPLICATES,
+        _guide=guide,
+        _skewness=plain(skewness.reshape(thresholds.shape)),
+        _log_stages=None,
+        _errors=None,
+        **sample,
+    )
+    if lineages >= FEW_LINEAGES:
+        return estimate
+    return with_warning(
+        estimate,
+        f"The paths rest on about {lineages:.0f} independent lineages, so they show little of "
+        "their variety. Ask for a smaller relative_error, or raise max_cost.",
+    )
+
+
+def _without_false_certainty(estimate: TailEstimate) -> TailEstimate:
+    """Replicates that all agree give no error bar, rather than one of 0."""
+    if not np.any(agreeing := np.asarray(estimate.relative_error) < 1e-12):
+        return estimate
+    cause, paths = "Use qmc=False.", estimate.particles * FINAL_REPLICATES
+    if np.all(np.abs(np.asarray(estimate.log_value)[agreeing]) < 1e-10):
+        cause = f"All {paths:,} paths met the event, so 1 - p is likely below {3 / paths:.0e}."
+    blind = replace(
+        estimate,
+        std_error=plain(np.where(agreeing, np.nan, estimate.std_error)),
+        relative_error=plain(np.where(agreeing, np.nan, estimate.relative_error)),
+    )
+    return with_warning(blind, f"The replicates all agree, so there is no error bar. {cause}")

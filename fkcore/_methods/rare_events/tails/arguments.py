@@ -1,0 +1,45 @@
+"""Checks of the arguments that `tail_probability` and `tail_quantile` share."""
+
+from typing import Any
+
+import numpy as np
+
+from ...._engine import checks
+from ...._engine.model import Chain, check_chain
+from ...shared.arguments import checked_error
+from .budget import LEAST_PATHS
+from .event import Event
+from .solve import Options
+
+
+def checked_question(
+    chain: Chain,
+    score: Any,
+    horizon: int,
+    when: str,
+    relative_error: float,
+    max_cost: int,
+    qmc: bool | None,
+    steer: bool | None,
+    runs: int,
+) -> tuple[Event, Options, int]:
+    """The event, as yet with no level, the options, and a budget that pays for so many runs."""
+    check_chain(chain)
+    checks.function("score", score, "t, x")
+    horizon = checks.count("horizon", horizon)
+    ever = checks.choice("when", when, ("end", "ever")) == "ever"
+    error = checked_error(relative_error)
+    needs = f"{horizon} steps" + (f" and {runs} runs" if runs > 1 else "")
+    max_cost = checks.count(f"max_cost, for {needs},", max_cost, LEAST_PATHS * horizon * runs)
+    options = Options(error, checks.flag("qmc", qmc, True), checks.flag("steer", steer, True))
+    return Event(chain, score, np.empty(0), horizon, ever), options, max_cost
+
+
+def checked_thresholds(threshold: Any) -> np.ndarray:
+    """A number as an array of no axes, or a list of numbers as one of one axis."""
+    if isinstance(threshold, str) or not np.iterable(threshold):
+        return np.array(checks.number("threshold", threshold))
+    thresholds = [checks.number(f"threshold[{k}]", entry) for k, entry in enumerate(threshold)]
+    if not thresholds:
+        raise ValueError("threshold is an empty list. Give a number, or a list of numbers.")
+    return np.array(thresholds)

@@ -1,0 +1,218 @@
+"""Learning one route: run, fit to the paths that got highest, and run again, up to the event."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri_exp
+
+from ..budget import Budget
+from .cross_entropy import corrected, effective_size, widened
+from .forecast import fit_forecast
+from .jumps import RARITIES, Jumps, band_of
+from .paths import Setting
+from .pieces import EXACT
+from .record import RECORD_BYTES, Record, record, record_bytes
+from .route import Mixture, Route, mixed
+
+_PATHS = 512
+_ELITE = 0.15  # the share of the paths that sets the next level
+_STRIDE = 1.5  # standard deviations from that level to the next aim
+_MOST_ROUNDS, _MOST_REFITS = 30, 3
+_GOOD = 4  # a relative variance that is not worth another round
+_PROFILES = 8
+
+
+@dataclass(frozen=True)
+class Found:
+    """A route, and what its last run showed of the part of the event that is its own."""
+
+    route: Route
+    log_probability: float
+    variance: float  # of one path, relative
+    profiles: np.ndarray  # (n + 1, columns, some): the shifts of a few paths that hit
+    linear: bool  # the forecast is exact
+    rare_draw: tuple[int, int] | None  # the column and band, if most of its paths jump
+
+
+def is_linear(route: Route) -> bool:
+    return route.forecast.pieces.exact and route.forecast.unexplained < 1e3 * EXACT
+
+
+def depth_of(log_probability: float) -> float:
+    """How many standard deviations out a normal tail has this probability."""
+    return float(-ndtri_exp(min(log_probability, math.log(0.5))))
+
+
+def round_size(setting: Setting, budget: Budget, growth: int = 1) -> int:
+    """Paths enough to regress on, as far as the budget and the memory allow."""
+    features, columns = setting.features.count, setting.layout.columns
+    horizon = setting.event.horizon
+    wanted = max(growth * _PATHS, 2 * (features + columns))
+    roomy = RECORD_BYTES // record_bytes(horizon, features, columns)
+    return min(wanted, roomy, budget.paths_left(horizon) // 3)
+
+
+def fit_route(
+    sample: Record, level: float, times: np.ndarray, rows: np.ndarray, log_weights: np.ndarray
+) -> Route:
+    """A route fitted to these passages of a level, and aimed some way beyond it."""
+    forecast = fit_forecast(sample)
+    aim, goal = (forecast.pieces.height(a) for a in (level, sample.event.threshold))
+    distance = max(forecast.distance(aim), 0)
+    route = corrected(Route(forecast, aim, min(distance, 30) + 3), sample, times, rows, log_weights)
+    # Aim further only as far as the forecast and the weights have earned it.
+    trust = (1 - forecast.unexplained) ** 2 * min(2 * effective_size(log_weights) / len(rows), 1)
+    further = max(forecast.height(distance + _STRIDE * trust), aim)
+    return replace(route, aim=min(goal, further), limit=route.limit + _STRIDE * (aim < goal))
+
+
+def first_route(plain: Record) -> Route | None:
+    """If the score is linear in the noise, the push alone is all but the best law."""
+    forecast = fit_forecast(plain)
+    aim = forecast.pieces.height(plain.event.threshold)
+    distance = forecast.distance(aim)
+    route = Route(forecast, aim, max(distance, 0) + 3)
+    return route if is_linear(route) and distance < 40 else None
+
+
+class Climb:
+    """The rounds that learn one route, for the paths that the ``others`` do not account for.
+
+    ``level`` is the highest that was reached, and ``log_probability`` its estimate.
+    """
+
+    def __init__(self, setting: Setting, others: Sequence[Found], budget: Budget) -> None:
+        self._setting, self._others, self._budget = setting, others, budget
+        self._log_masses = np.array([found.log_probability for found in others])
+        self._own_mass = self._log_masses.max(initial=-np.inf)
+        self.level, self.log_probability = -np.inf, 0.0
+
+    def run(
+        self,
+        route: Route | None,
+        sample: Record,
+        until: Callable[[Record, float], bool] | None = None,
+    ) -> Found | None:
+        """From a route to start with, or else from this sample of plain paths.
+
+        ``until`` is shown each round and the log-probability of its level, and may end the climb.
+        """
+        threshold, best = self._setting.event.threshold, None
+        growth, stuck, refits, history, sizes = 1, 0, 0, [], []
+        if route is None:
+            self.level = float(np.sort(sample.counted_scores.max(axis=0))[sample.rows // 2])
+        for _ in range(_MOST_ROUNDS):
+            if route:
+                if (rows := round_size(self._setting, self._budget, growth)) < 32:
+                    break
+                sample = self._follow(route, rows)
+            level = self._next_level(sample)
+            if level is None:
+                if (stuck := stuck + 1) > 3:
+                    break
+                route = widened(route or _still(sample), sample, 10.0 ** (-4 * stuck - 4))
+                growth = 2 if stuck > 1 else 1
+                continue
+            times, hits, log_weights = self._own_passages(sample, level)
+            self.level = level
+            self.log_probability = np.logaddexp.reduce(log_weights) - math.log(sample.rows)
+            if level == threshold and route:
+                self._own_mass = max(
+                    self.log_probability, self._log_masses.max(initial=-np.inf) - 3
+                )
+                found = self._found(route, sample, times, hits, log_weights)
+                if best is None or found.variance < 2 * best.variance:
+                    best = found
+                exact = found.linear and not route.corrections and not self._setting.event.ever
+                good = found.variance < (8 * _GOOD if exact else _GOOD if refits else 0)
+                if good or (refits := refits + 1) > _MOST_REFITS:
+                    break
+                # Rates of jumps gain much from more hits. Poor pushes are left to the ladder.
+                jumps = route.corrections and route.corrections.jumps
+                growth = min(math.ceil(60 * (1 + found.variance) / _PATHS), 6 if jumps else 2)
+            if until and until(sample, self.log_probability):
+                break
+            history.append(self.log_probability)
+            sizes.append(effective_size(log_weights) / len(hits))
+            jumping = route and route.corrections and route.corrections.jumps
+            if (
+                not best
+                and level < threshold
+                and len(sizes) > 2
+                and max(sizes[-3 if jumping else -2 :]) < (0.1 if jumping else 0.25)
+            ):
+                break
+            if not best and len(history) > 5 and min(history[-4:]) > min(history[:-4]) - 1:
+                break
+            route = fit_route(sample, level, times, hits, log_weights)
+        return best
+
+    def _follow(self, route: Route, rows: int) -> Record:
+        routes = [route, *(found.route for found in self._others)]
+        shares = np.eye(len(routes))[0]
+        return record(self._setting, lambda b: Mixture(routes, shares, b), rows, self._budget)
+
+    def _next_level(self, sample: Record) -> float | None:
+        """What the best paths reach, or None if hardly any passes a plateau at the last level."""
+        threshold = self._setting.event.threshold
+        peaks = np.sort(sample.counted_scores.max(axis=0))
+        if peaks[-min(max(int(_ELITE * len(peaks)), 5), 40)] >= threshold:
+            return threshold
+        level = float(peaks[-max(int(_ELITE * len(peaks)), 5)])
+        plateau = np.count_nonzero(peaks == level) > 2
+        if level > -np.inf and (level > self.level or not plateau):
+            return level
+        above = peaks[peaks > level]
+        return min(float(above[0]), threshold) if len(above) >= 4 else None
+
+    def _own_passages(self, sample: Record, level: float) -> tuple[np.ndarray, ...]:
+        """Times, rows and log-weights, of which the other routes have taken their shares."""
+        times, rows = sample.passages(level)
+        log_weights = sample.log_weights[times, rows]
+        if self._others:
+            claims = sample.log_ratios[times, :, rows].T
+            masses = np.append(self._own_mass, self._log_masses)
+            shares = np.exp(masses - masses.max())
+            log_weights = log_weights + claims[0] + math.log(shares[0]) - mixed(claims, shares)
+        return times, rows, log_weights
+
+    def _found(
+        self, route: Route, sample: Record, times: np.ndarray, rows: np.ndarray, logs: np.ndarray
+    ) -> Found:
+        below = np.exp(logs - logs.max()).cumsum()
+        typical = np.searchsorted(below, (np.arange(_PROFILES) + 0.5) / _PROFILES * below[-1])
+        rows, profiles = rows[typical], np.zeros((*sample.served.shape, _PROFILES))
+        jumped = np.zeros((len(profiles), _PROFILES), bool)
+        if route.corrections:
+            jumped = route.corrections.cells.jumped_before(sample.noise[:, :, rows])
+        for t in range(times[typical].max() + 1):
+            features = sample.earlier_features[t].take(rows, axis=1)
+            means = route.law(t, features, sample.earlier_scores[t, rows], jumped[t]).means
+            profiles[t] = means * sample.served[t, :, None] * (t <= times[typical])
+        rare_draw = None
+        if route.corrections and route.corrections.jumps:
+            rare_draw = _rare_draw(
+                route.corrections.jumps, sample.noise[:, :, rows], times[typical]
+            )
+        variance = sample.rows / effective_size(logs) - 1
+        return Found(route, self.log_probability, variance, profiles, is_linear(route), rare_draw)
+
+
+def _rare_draw(jumps: Jumps, noise: np.ndarray, times: np.ndarray) -> tuple[int, int] | None:
+    """The column of these paths' rarest draws and their usual band, if those are rare indeed."""
+    counted = jumps.rates.any(axis=1, keepdims=True) & (
+        np.arange(len(noise))[:, None, None] <= times
+    )
+    sizes = np.abs(noise * counted).max(axis=0)
+    column = int(sizes.mean(axis=1).argmax())
+    band = int(jumps.bands[column].argmax())
+    draws = np.count_nonzero(noise[:, column, 0])
+    usual = RARITIES[band_of(np.median(sizes.max(axis=0)))]
+    return (column, band) if usual * draws < 0.2 else None
+
+
+def _still(sample: Record) -> Route:
+    """A route that pushes nothing."""
+    return Route(fit_forecast(sample), aim=-1e100, limit=1.0)

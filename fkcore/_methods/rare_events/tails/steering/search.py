@@ -1,0 +1,175 @@
+"""Finding every route: a first one from plain paths, then one for each thing that scouts find."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from ..budget import Budget
+from .climb import Climb, Found, first_route, fit_route, round_size
+from .paths import Setting
+from .record import Record, record
+from .route import mixed
+from .scout import Scouting, Scouts, Sightings, Territory, Ventures, coordinate_profiles
+
+MOST_ROUTES = 6
+
+_SCOUTS, _SCOUTS_A_COLUMN, _MOST_SCOUTS = 3000, 500, 6000
+_FOREIGN = 30  # times the weight of a hit that the variance leads one to expect
+_WORTH_A_LOOK = 1e-3  # of the probability, in one scout: one that overshoots weighs little
+_LEADS_OF_A_KIND = 2
+_UNSEEN = (
+    300  # a ladder sees for itself a rare draw that makes the event less often than this likelier
+)
+
+
+class Search:
+    """The routes to one event.
+
+    Attributes
+    ----------
+    found, by_scouts : the routes so far, and those of them that scouts led to.
+    log_missed : an estimate of what scouts saw and no route could be fitted to.
+    scouted : how many scouts ran, and ``rarest``, the rarest draw among them.
+    failure : an error that the simulator raised under steered noise, which ended that stage.
+    """
+
+    def __init__(self, setting: Setting, plain: Record, tolerance: float) -> None:
+        """Routes with less than ``tolerance`` of the probability are not worth learning."""
+        self._setting, self._plain, self._tolerance = setting, plain, tolerance
+        self.found: list[Found] = []
+        self.by_scouts: list[Found] = []
+        self.log_missed, self.scouted, self.rarest = -np.inf, 0, 1.0
+        self.log_reached = 0.0  # the probability of the highest level of the first climb
+        self.failure: Exception | None = None
+
+    @property
+    def log_probability(self) -> float:
+        return float(np.logaddexp.reduce([found.log_probability for found in self.found]))
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Of the paths, by route: as its standard deviation, and never very few."""
+        logs = np.array([f.log_probability + math.log1p(f.variance) / 2 for f in self.found])
+        shares = np.exp(logs - logs.max(initial=-np.inf))
+        shares = np.maximum(shares / shares.sum(), 0.04)
+        return shares / shares.sum()
+
+    @property
+    def variance(self) -> float:
+        """Of one path, relative, as the climbs suggest it."""
+        masses = np.exp([found.log_probability - self.log_probability for found in self.found])
+        squares = masses**2 * [1 + found.variance for found in self.found]
+        return max(float((squares / self.shares).sum()) - 1, 0) if self.found else math.inf
+
+    @contextmanager
+    def surviving(self) -> Iterator[None]:
+        """A simulator may refuse states that only steering leads to. That ends one stage."""
+        try:
+            yield
+        except Exception as error:
+            if not any("Raised by" in note for note in getattr(error, "__notes__", ())):
+                raise
+            self.failure = error
+
+    def climb(self, budget: Budget) -> None:
+        """The first route."""
+        climb = Climb(self._setting, [], budget)
+        with self.surviving():
+            if found := climb.run(first_route(self._plain), self._plain):
+                self.found.append(found)
+        self.log_reached = climb.log_probability
+
+    def scout(self, budget: Budget, log_elsewhere: float = -np.inf) -> None:
+        """Add routes until scouts see nothing more that matters.
+
+        If the ladder has the probability at ``log_elsewhere``, look only for what a ladder
+        cannot see, which is a route that begins with a rare draw.
+        """
+        others = coordinate_profiles(self._plain, budget.running.rng)
+        with self.surviving():
+            while self._scout_once(budget, others, log_elsewhere):
+                pass
+
+    def _scout_once(self, budget: Budget, others: np.ndarray, log_elsewhere: float) -> bool:
+        setting, horizon = self._setting, self._setting.event.horizon
+        log_known = max(self.log_probability, log_elsewhere)
+        wanted = min(_SCOUTS + _SCOUTS_A_COLUMN * (setting.layout.columns - 1), _MOST_SCOUTS)
+        if (paths := min(wanted, budget.paths_left(horizon) // 3)) < 32:
+            return False
+        known = np.concatenate([others[:, :, :0], *(f.profiles for f in self.found)], axis=2)
+        log_guess = log_known if log_known > -np.inf else min(self.log_reached - 3, -12)
+        jumps_only = log_elsewhere > -np.inf
+        territory = Territory(self._plain.served, known, others, min(log_guess, -1), jumps_only)
+        task = Scouting(setting, territory, [found.route for found in self.found])
+        sizes = {"steps": horizon, "row_bytes": setting.row_bytes, "least_rows": 1500}
+        seen = Sightings.joined(budget.run(task, paths // 4, 4, **sizes))
+        self.scouted, self.rarest = self.scouted + paths // 4 * 4, territory.rarest
+
+        logs = np.where(self._foreign(seen.log_ratios.T), seen.log_weights, -np.inf)
+        if jumps_only:
+            draws = territory.served.sum(axis=0)[seen.ventures.jump_column]
+            log_chances = log_ndtr(-np.abs(seen.ventures.jump)) + np.log(draws)
+            usual = logs < log_known + log_chances + math.log(_UNSEEN)
+            logs[usual | (seen.ventures.jump_column < 0)] = -np.inf
+        logs[logs <= log_known + math.log(_WORTH_A_LOOK)] = -np.inf
+        return any(
+            self._follow(lead, territory, budget, log_known) for lead in _leads(seen.ventures, logs)
+        )
+
+    def _follow(
+        self, lead: Ventures, territory: Territory, budget: Budget, log_known: float
+    ) -> bool:
+        """Send scouts where this one went. If they find enough, learn its route."""
+        setting, routes = self._setting, [found.route for found in self.found]
+        if (rows := round_size(setting, budget)) < 32:
+            return False
+        sample = record(setting, lambda block: Scouts(territory, routes, block, lead), rows, budget)
+        times, hits = sample.passages(setting.event.threshold)
+        foreign = self._foreign(sample.log_ratios[times, :, hits].T)
+        times, hits = times[foreign], hits[foreign]
+        log_weights = sample.log_weights[times, hits]
+        log_mass = float(np.logaddexp.reduce(log_weights)) - math.log(rows)
+        if log_mass <= log_known + math.log(self._tolerance):
+            return False
+        if territory.jumps_only:
+            shares = np.exp(log_weights - log_mass) / rows
+            sizes = np.abs(sample.noise[:, lead.jump_column[0], hits]).max(axis=0)
+            log_chance = shares @ log_ndtr(-sizes) + math.log(
+                sample.served[:, lead.jump_column[0]].sum()
+            )
+            if log_mass < log_known + log_chance + math.log(_UNSEEN):
+                return False
+        if len(self.found) < MOST_ROUTES:
+            seed = fit_route(sample, setting.event.threshold, times, hits, log_weights)
+            if found := Climb(setting, self.found, budget).run(seed, sample):
+                self.found.append(found)
+                self.by_scouts.append(found)
+                self.log_missed = -np.inf
+                return True
+        self.log_missed = max(self.log_missed, log_mass)
+        return False
+
+    def _foreign(self, log_ratios: np.ndarray) -> np.ndarray:
+        """Which paths the routes would draw too seldom for an error bar to know of them."""
+        if not self.found:
+            return np.ones(log_ratios.shape[1], bool)
+        usual = self.log_probability + math.log1p(self.variance)
+        return -mixed(log_ratios, self.shares) > usual + math.log(_FOREIGN)
+
+
+def _leads(ventures: Ventures, log_weights: np.ndarray) -> Iterator[Ventures]:
+    """The heaviest hits, no two alike. Their kinds take turns, as their weights do not compare."""
+    jumping, burst = ventures.jump_column >= 0, ventures.jump_last > ventures.jump_first
+    for kind in (~jumping, jumping & ~burst, jumping & burst) * _LEADS_OF_A_KIND:
+        logs = np.where(kind, log_weights, -np.inf)
+        if logs.max(initial=-np.inf) == -np.inf:
+            continue
+        yield (lead := ventures.take(np.array([logs.argmax()])))
+        alike = (ventures.profile == lead.profile) & (ventures.column == lead.column)
+        alike &= ventures.sign == lead.sign
+        if lead.jump_column[0] >= 0:
+            alike = (ventures.jump_column == lead.jump_column) & (ventures.jump * lead.jump > 0)
+        log_weights = np.where(alike & kind, -np.inf, log_weights)
