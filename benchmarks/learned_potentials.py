@@ -23,15 +23,14 @@ def table_4(pilots: int, rng: np.random.Generator) -> None:
     for alpha in (1.1, 1.4):
         variance = walk.variance(lambda t, previous, x, alpha=alpha: alpha * (x - previous))
         print(f"| increments, alpha = {alpha} | {variance / optimum:.2f} | |")
-    for qmc in (False, None):
-        ratios = []
-        for _ in range(pilots):
-            p = fk.tail_probability(walk.chain, lambda t, x: x, 15, horizon=10, qmc=qmc, rng=rng)
-            ratios.append(walk.variance(p.model.log_potential) / optimum)
-        print(
-            f"| learned with `qmc={qmc}`, median of {pilots} | {np.median(ratios):.2f} "
-            f"| {min(ratios):.2f}, {max(ratios):.2f} |"
-        )
+    ratios = []
+    for _ in range(pilots):
+        p = fk.tail_probability(walk.chain, lambda t, x: x, 15, horizon=10, rng=rng)
+        ratios.append(walk.variance(p.model.log_potential) / optimum)
+    print(
+        f"| learned, median of {pilots} | {np.median(ratios):.2f} "
+        f"| {min(ratios):.2f}, {max(ratios):.2f} |"
+    )
 
 
 def fibre_step(rng: np.random.Generator, t: int, r: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ def steps(ours: Contender, avx2: bool) -> None:
 
 
 def precision(ours: Contender, avx2: bool) -> None:
-    """Seconds to a 1% standard error on P(Z_10 >= 15), from the errors actually made."""
+    """Seconds to a 1% and a 0.1% standard error on P(Z_10 >= 15), from the errors actually made."""
     peer, exact = Contender("particles", avx2), ndtr(-15 / np.sqrt(10))
     walk = {"work": "walk", "alpha": 1.1, "particles": 20_000, "replicates": 20}
     entries = {
@@ -51,22 +51,31 @@ def precision(ours: Contender, avx2: bool) -> None:
         "fkcore, alpha = 1.1": (ours, walk),
         "fkcore, `qmc=True`": (ours, walk | {"qmc": True}),
     }
-    results = {}
-    for name, timings in zip(entries, race(list(entries.values()), 40), strict=True):
-        runs = np.mean((timings.answers / exact - 1) ** 2) / 0.01**2
-        results[name] = runs * np.median(timings.seconds) / 20, runs * 20_000 * 10
-    # A call is not credited with an error below the one asked for, but pays for one above.
-    tail = race([(ours, {"work": "tail", "relative_error": 0.01})], 200)[0]
-    values, costs = tail.answers.reshape(-1, 2).T
-    calls = max(np.mean((values / exact - 1) ** 2) / 0.01**2, 1.0)
-    results["`tail_probability`, pilots included"] = (
-        calls * np.median(tail.seconds),
-        calls * np.median(costs),
-    )
-    table("to a 1% error", "seconds", "simulator calls", "times sooner", "than its SQMC")
-    plain, sqmc, *_ = (seconds for seconds, _ in results.values())
-    for name, (seconds, moves) in results.items():
-        row(name, seconds, moves, plain / seconds, sqmc / seconds)
+    errors = 0.01, 0.001
+    tails = [(ours, {"work": "tail", "relative_error": error}) for error in errors]
+    timings = race([*entries.values(), *tails], 80)
+    for error, tail in zip(errors, timings[len(entries) :], strict=True):
+        results = {}
+        for name, side in zip(entries, timings, strict=False):
+            runs = np.mean((side.answers / exact - 1) ** 2) / error**2
+            results[name] = runs * np.median(side.seconds) / 20, runs * 20_000 * 10
+        # A call is not credited with an error below the one asked for, but pays for one above.
+        values, costs = tail.answers.reshape(-1, 2).T
+        calls = max(np.mean((values / exact - 1) ** 2) / error**2, 1.0)
+        results["`tail_probability`, pilots included"] = (
+            calls * np.median(tail.seconds),
+            calls * np.median(costs),
+        )
+        table(
+            f"to an error of {error:.1%}",
+            "seconds",
+            "simulator calls",
+            "times sooner",
+            "than its SQMC",
+        )
+        plain, sqmc, *_ = (seconds for seconds, _ in results.values())
+        for name, (seconds, moves) in results.items():
+            row(name, seconds, moves, plain / seconds, sqmc / seconds)
 
 
 def main() -> None:

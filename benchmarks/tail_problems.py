@@ -1,4 +1,4 @@
-"""Tail probabilities with exact answers, for `tail_coverage.py`. No answer uses fkcore."""
+"""Short chains whose score foretells the event, for `tail_coverage.py`. No answer uses fkcore."""
 
 import math
 from collections.abc import Callable
@@ -16,6 +16,7 @@ class Problem(NamedTuple):
     threshold: float
     horizon: int
     exact: float
+    when: str = "end"
 
 
 def state(t: int, x: np.ndarray) -> np.ndarray:

@@ -191,3 +191,66 @@ def test_bad_arguments(change, error, message):
     arguments = {"chain": game(0.4), "score": fortune, "target": 5, "stop": ruined}
     with pytest.raises(error, match=message):
         fk.hitting_probability(**arguments | change)
+
+
+def tandem(rng, t, x):
+    """Two queues in a row. Their second alone ranks the states badly."""
+    event = rng.choice(3, len(x), p=[1 / 6, 2 / 6, 3 / 6])
+    passing, leaving = (event == 1) & (x[:, 0] > 0), (event == 2) & (x[:, 1] > 0)
+    return x + np.column_stack([1 * (event == 0) - passing, 1 * passing - leaving])
+
+
+def tandem_overflow(level, room=60):
+    """From one customer in the first queue, by a linear solve."""
+    size = room * level
+    matrix, hit = np.eye(size), np.zeros(size)
+    for row in range(1, size):
+        a, b = divmod(row, level)
+        after = (min(a + 1, room - 1), b), (a - 1, b + 1) if a else (a, b), (a, max(b - 1, 0))
+        for (a, b), rate in zip(after, (1 / 6, 2 / 6, 3 / 6), strict=True):
+            if b == level:
+                hit[row] += rate
+            else:
+                matrix[row, a * level + b] -= rate
+    return np.linalg.solve(matrix, hit)[level]
+
+
+def overflow(level, **options):
+    chain = fk.Chain(lambda rng, size: np.tile([1, 0], (size, 1)), tandem)
+    options = {"stop": lambda t, x: x.sum(axis=1) == 0, "particles": 20, "rng": 1} | options
+    return fk.hitting_probability(chain, lambda t, x: x[:, 1], level, **options)
+
+
+def test_a_run_that_sizes_itself_outgrows_a_poor_score():
+    p = overflow(10, relative_error=0.08, keep_paths=True)
+    assert_close(p, tandem_overflow(10), precision=0.12)
+    assert len(p.samples) >= 32
+    assert all(path[-1, 1] == 10 for path in p.paths[:50])
+
+
+def test_a_run_that_cannot_grow_enough_says_so_within_its_budget():
+    with pytest.warns(fk.EstimateWarning) as caught:
+        p = overflow(25, relative_error=0.1, max_cost=5e6)
+    assert any("not yet steady" in str(warning.message) for warning in caught)
+    assert p.cost <= 5e6
+
+
+def test_a_run_that_sizes_itself_counts_its_trials_and_meets_the_error():
+    moves = []
+
+    def step(rng, t, x):
+        moves.append(len(x))
+        return game(0.4).step(rng, t, x)
+
+    chain = fk.Chain(game(0.4).initial, step)
+    p = fk.hitting_probability(chain, fortune, 12, stop=ruined, relative_error=0.01, rng=1)
+    assert_close(p, chance(0.4, 12), precision=0.013)
+    assert p.cost == sum(moves)
+    with pytest.raises(ValueError, match=r"0\.05 is 5%"):
+        fk.hitting_probability(chain, fortune, 12, stop=ruined, relative_error=5)
+
+
+def test_an_impossible_target_ends_the_trials():
+    with pytest.warns(fk.EstimateWarning, match="Every path stopped"):
+        p = fk.hitting_probability(game(0), fortune, 5, stop=ruined, relative_error=0.1, rng=1)
+    assert p.cost < 1e6

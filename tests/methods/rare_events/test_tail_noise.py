@@ -1,5 +1,6 @@
 """The noise that steering reaches, and the noise that it must leave alone."""
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -59,7 +60,8 @@ def test_each_law_is_its_quantile_at_the_normal(name, by_row):
     np.testing.assert_allclose(drawn, exact, rtol=1e-4)
     plain = getattr(np.random.default_rng(1), name)(*parameters, size=len(Z))
     assert drawn.dtype == plain.dtype
-    assert getattr(served(), name)(*parameters, size=3).shape == (3,) if not by_row else True
+    unserved = ServedGenerator(stream([1], 0), lambda law, shape: None)
+    assert getattr(unserved, name)(*parameters, size=len(Z)).shape == Z.shape
 
 
 def test_numpys_conventions_hold():
@@ -133,6 +135,8 @@ def five_deviations(chain, score=state, **options):
     [
         lambda rng, size: stats.norm.rvs(size=size, random_state=rng),
         lambda rng, size: special.ndtri(rng.random(size)),
+        lambda rng, size: rng.standard_normal(size, dtype=np.float32),
+        lambda rng, size: rng.standard_normal(out=np.empty(size)),
         lambda rng, size: np.log(rng.lognormal(size=size)),
         lambda rng, size: rng.multivariate_normal([0, 0], [[0.3, 0.1], [0.1, 0.5]], size).sum(
             axis=1
@@ -159,6 +163,13 @@ def by_sign(rng, t, x):
     return x
 
 
+@numba.njit
+def compiled(rng, t, x):
+    for i in range(len(x)):
+        x[i] += rng.normal()
+    return x
+
+
 def half_hidden(rng, t, x):
     return (
         x
@@ -174,7 +185,7 @@ def half_hidden(rng, t, x):
         (lambda rng, t, x: x + rng.normal(size=len(x))[::-1], "rng.normal in step"),
         (by_sign, "rng.normal in step"),
         (lambda rng, t, x: x + rng.normal(size=2 * len(x))[::2], "rng.normal in step"),
-        (out_of_reach(GAUSSIAN).step, "noise that no steerable"),
+        (compiled, "noise that no steerable"),
         (half_hidden, "noise that no steerable"),
     ],
 )

@@ -17,13 +17,13 @@ SINKING = fk.Chain(GAUSSIAN.initial, lambda rng, t, x: rng.normal(x - 0.5))
 pytestmark = pytest.mark.parametrize("steer", [None, False])
 
 
-def passage(threshold=9, chain=REVERTING, **options):
+def passage(threshold=8, chain=REVERTING, **options):
     return fk.tail_probability(
         chain, state, threshold, **{"horizon": 40, "when": "ever", "rng": 1} | options
     )
 
 
-@pytest.mark.parametrize("level", [2, 9])
+@pytest.mark.parametrize("level", [2, 8])
 def test_ever(level, steer):
     assert_close(passage(level, steer=steer), first_passages(0.8, 0, level, 40).sum())
 
@@ -44,7 +44,7 @@ def test_ever_counts_the_start(steer):
 
 def test_ever_moves_no_path_that_has_hit(steer):
     def step(rng, t, x):
-        assert (x < 9).all()
+        assert (x < 8).all()
         return REVERTING.step(rng, t, x)
 
     assert "raised" not in passage(chain=fk.Chain(GAUSSIAN.initial, step), steer=steer).method
@@ -103,7 +103,7 @@ def test_a_list_in_any_order_with_repeats(steer):
 
 
 def test_close_thresholds_share_a_run(steer):
-    thresholds = np.linspace(8, 9, 12)
+    thresholds = np.linspace(7, 8, 12)
     p = passage(thresholds, steer=steer)
     assert_close(p, [first_passages(0.8, 0, level, 40).sum() for level in thresholds])
     assert p.cost < 5 * passage(steer=steer).cost
@@ -125,9 +125,9 @@ def test_quantile(probability, steer):
 
 
 def test_quantile_of_the_highest_score(steer):
-    chance = first_passages(0.8, 0, 9, 40).sum()
+    chance = first_passages(0.8, 0, 8, 40).sum()
     level = fk.tail_quantile(REVERTING, state, chance, horizon=40, when="ever", steer=steer, rng=1)
-    assert abs(level.value - 9) < 4.5 * level.std_error < 0.2
+    assert abs(level.value - 8) < 4.5 * level.std_error < 0.2
 
 
 def test_quantile_of_a_count(steer):

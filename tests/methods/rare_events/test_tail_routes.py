@@ -138,6 +138,20 @@ def test_few_steps_and_one_big_jump():
     check(stats.cauchy.sf(1e8), walk(lambda rng, size: rng.standard_cauchy(size)), state, 1e9, 10)
 
 
+def test_a_price_is_read_in_logs_even_on_a_small_budget():
+    chain = fk.Chain(
+        lambda rng, size: np.ones(size), lambda rng, t, x: x * rng.lognormal(0, 0.2, len(x))
+    )
+    check(norm.sf(6), chain, state, np.exp(6), 25, max_cost=2000 * 25)
+
+
+def test_a_state_too_large_to_regress_on_is_read_by_its_score():
+    chain = fk.Chain(
+        lambda rng, size: np.zeros((size, 700)), lambda rng, t, x: x + rng.normal(size=(len(x), 1))
+    )
+    assert "only the score" in check(norm.sf(5), chain, first, 10, 4, [0]).method
+
+
 def test_several_rare_failures():
     chain = fk.Chain(
         lambda rng, size: np.zeros((size, 4), bool),

@@ -9,8 +9,10 @@ from .budget import Budget
 from .event import log_sum
 from .replicates import FINAL_REPLICATES, Plan, Replicates, run
 from .solve import Options, Solver
+from .steering.explore import explore
 from .steering.paths import Setting
-from .steering.record import Record, explore
+from .steering.record import Record
+from .steering.search import NEGLIGIBLE
 
 _MOST_SPLITS = 3
 _UNMARKED_PATHS = (
@@ -99,7 +101,7 @@ class Answer:
         for stratum in self.strata:
             method, trial, needed = stratum.plan
             share = self.share(stratum) if len(self.strata) > 1 else 1.0
-            if share < self._options.relative_error / 8:
+            if share < NEGLIGIBLE * self._options.relative_error:
                 needed = trial.paths
             elif share < 1:
                 needed = max(needed * share, trial.paths)

@@ -22,8 +22,9 @@ from .ladder.estimator import Ladder
 from .replicates import FINAL_REPLICATES
 from .result import FEW_LINEAGES, TailEstimate, learn_guide, pooled_paths
 from .solve import Options
+from .steering.explore import explore
 from .steering.paths import Setting
-from .steering.record import Record, explore
+from .steering.record import Record
 
 _MOST_TOGETHER = 24  # thresholds that one run counts
 _SHARED = 3  # a run also serves the thresholds whose variance is at most so many times its own

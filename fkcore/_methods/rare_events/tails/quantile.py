@@ -19,7 +19,7 @@ from .answer import Answer
 from .arguments import checked_question
 from .budget import LEAST_PATHS, Budget
 from .curve import Curve, survey
-from .steering.record import explore
+from .steering.explore import explore
 
 _LEVELS = 24
 _AIMED, _OTHER_END = 0.7, 2.0  # how far the levels of a run reach from the probability, in logs

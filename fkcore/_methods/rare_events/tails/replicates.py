@@ -98,6 +98,11 @@ class Replicates:
         return math.exp(2 * np.logaddexp.reduce(self.logs) - log_squares)
 
     @property
+    def path_variance(self) -> float:
+        """Relative, of one independent path. With no hit, the least that it can be."""
+        return self.paths / max(self.effective_hits, 1) - 1
+
+    @property
     def _deviations(self) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             values = np.exp(self.logs_by_level - self.logs_by_level.max(axis=0))

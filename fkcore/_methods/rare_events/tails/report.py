@@ -14,6 +14,7 @@ from .solve import Options
 from .steering.climb import Found
 from .steering.jumps import RARITIES
 from .steering.layout import Layout
+from .steering.search import NEGLIGIBLE
 
 _TOLERATED = 2  # times the error asked for; one large weight can take a healthy run past 1.3
 _FEW_HITS, _MANY_HITS = 30, 300  # effective ones, in a steered run
@@ -85,7 +86,7 @@ def _unreached(layout: Layout, options: Options) -> list[str]:
 def doubts(answer: Answer, reached: float, options: Options, max_cost: int, call: str) -> list[str]:
     """The warnings that go with a finished answer, whose largest relative error is ``reached``."""
     asked = options.relative_error
-    strata = [stratum for stratum in answer.strata if answer.share(stratum) > asked / 8]
+    strata = [stratum for stratum in answer.strata if answer.share(stratum) > NEGLIGIBLE * asked]
     failed, found = f"{call} did not converge within max_cost={max_cost:,}", []
     if any(map(_unsteady, strata)):
         found.append(

@@ -22,7 +22,7 @@ from .ladder.estimator import Pilots
 from .ladder.guide import Guide
 from .replicates import FINAL_REPLICATES
 from .solve import ladder_indices
-from .steering.record import explore
+from .steering.explore import explore
 
 FEW_LINEAGES = 30
 

@@ -15,21 +15,23 @@ from .budget import Budget
 from .ladder.estimator import FIRST_PILOT, Pilots, plan_ladder
 from .ladder.guide import Index, by_score
 from .marks import Mark, find_marks
-from .replicates import Plan
+from .replicates import LEAP, Plan
 from .steering.climb import depth_of
 from .steering.estimator import Steering, plan_steering
 from .steering.index import forecast_index
 from .steering.paths import Setting
 from .steering.record import Record
 from .steering.route import Route
-from .steering.search import Search
+from .steering.search import NEGLIGIBLE, Search
 
 _COMMON = 0.1  # a likelier event gets plain Monte Carlo
 _GOOD = 15  # a relative variance of a steered path that the ladder is not worth trying against
+# Pushes with a larger variance than this are a poor fit, and can miss a tenth of the probability
+# in paths that they never draw, such as those that linger before they rise.
+_SUSPECT = 7
 _POOR = 40  # and one at which the ladder may be tried first
 _LADDER_PATHS = 16_000  # what its pilots may cost while they seem to do no better than steering
 _SIGNIFICANT = 3.5  # standard errors
-_NEGLIGIBLE = 1 / 8  # of the error asked for: a route with a smaller share is not learned
 _MOST_MARKS = 6
 
 
@@ -70,12 +72,11 @@ class Solver:
         # A small budget pays for one method only.
         self._compares = budget.paths_left(self._horizon) > 5 * FIRST_PILOT and not options.steer
         if plain and setting.layout.slots and self._hit_rate < _COMMON:
-            search = self.search = Search(setting, plain, _NEGLIGIBLE * options.relative_error)
-            search.climb(budget.part(0.35))
+            search = self.search = Search(setting, plain, options.relative_error)
+            search.climb(budget.part(0.4))
             if not search.found or (self._compares and not search.found[0].linear):
                 self._learn_ladder(0 if search.variance < _GOOD else _LADDER_PATHS)
-            if self._ladder_is_higher(search.log_probability):
-                self._learn_ladder(math.inf if search.found else 4 * _LADDER_PATHS)
+            self._confirm_ladder(search.log_probability)
 
     def mark(self) -> Mark | None:
         """A rare mark at the start that matters, if the ladder may have to be used."""
@@ -89,7 +90,7 @@ class Solver:
             marks = list(itertools.islice(find_marks(self.setting), _MOST_MARKS))
         for mark in marks:
             least = log_known + math.log(
-                max(_NEGLIGIBLE * self._options.relative_error / mark.chance, 3)
+                max(NEGLIGIBLE * self._options.relative_error / mark.chance, 3)
             )
             if least < 0:
                 given = mark.given(self.setting, marked=True)
@@ -99,7 +100,7 @@ class Solver:
         return None
 
     def choose(self) -> Plan:
-        if self._hit_rate >= _COMMON:
+        if self._hit_rate >= _COMMON and (self.setting.layout.slots or not self._options.qmc):
             rate = self._hit_rate
             return self._plan_steering([], np.empty(0), math.log(rate), 1 / rate - 1)
         if not (search := self.search):
@@ -110,24 +111,50 @@ class Solver:
             return self._plan_ladder()
 
         ladder = self._plan_ladder() if leading and not search.by_scouts else None
-        if ladder and ladder.needed < 8 * _LADDER_PATHS:
+        pushing = search.found[0].route.pushes
+        if ladder and ladder.needed < (math.inf if pushing else 8 * _LADDER_PATHS):
             return ladder
-        steered = None
-        with search.surviving():
-            routes, most = (
-                [found.route for found in search.found],
-                ladder.cost / 4 if ladder else math.inf,
-            )
-            steered = self._plan_steering(
-                routes, search.shares, search.log_probability, search.variance, most
-            )
+        linear = all(found.linear for found in search.found)
+        steered = self._plan_routes(
+            search, _LADDER_PATHS if self._compares and not linear else math.inf
+        )
         if steered is None:
             return ladder or self._plan_ladder()
-        if not (ladder := ladder or self._second_opinion(steered, search)):
-            return steered
-        chosen = _better(steered, ladder, bool(search.by_scouts))
-        self.rival = steered if chosen is ladder else ladder
+        chosen = steered
+        if ladder := ladder or self._second_opinion(steered, search, linear):
+            if (
+                self._compares
+                and steered.cost == math.inf
+                and (search.by_scouts or ladder.cost == math.inf)
+            ):
+                steered = self._plan_routes(search, 8 * _LADDER_PATHS, steered) or steered
+            if _suspect(steered, search) and ladder.cost < self._budget.left:
+                chosen = steered if steered.trial.exceeds(ladder.trial, _SIGNIFICANT) else ladder
+            else:
+                chosen = _better(steered, ladder, bool(search.by_scouts))
+            self.rival = steered if chosen is ladder else ladder
+        if (
+            chosen is steered
+            and self._compares
+            and not linear
+            and steered.needed > LEAP * steered.trial.paths
+        ):
+            return self._plan_routes(search, math.inf, steered) or steered
         return chosen
+
+    def _plan_routes(
+        self, search: Search, most_paths: float, earlier: Plan | None = None
+    ) -> Plan | None:
+        """None if the simulator refuses to be steered."""
+        routes, variance = [found.route for found in search.found], search.variance
+        if earlier:
+            variance = max(variance, earlier.trial.path_variance)
+        with search.surviving():
+            most = most_paths * self._horizon
+            return self._plan_steering(
+                routes, search.shares, search.log_probability, variance, most
+            )
+        return None
 
     def _leading_ladder(self, search: Search) -> Pilots | None:
         """The pilots, if they promise more than the first route does."""
@@ -138,26 +165,42 @@ class Solver:
             return None
         return pilots if pilots.fit.log_probability > search.log_probability - 1 else None
 
-    def _second_opinion(self, steered: Plan, search: Search) -> Plan | None:
+    def _second_opinion(self, steered: Plan, search: Search, linear: bool) -> Plan | None:
         """The ladder's plan, if steering is in doubt and the ladder might do better."""
         trial = steered.trial
+        if (
+            self._compares
+            and _suspect(steered, search)
+            and self._learn_ladder(2 * _LADDER_PATHS).learned
+        ):
+            return self._plan_ladder(max(steered.cost, 20 * _LADDER_PATHS * self._horizon))
         unsteady = steered.needed == math.inf or search.log_missed > -np.inf
-        variance = trial.paths / max(trial.effective_hits, 1) - 1
-        wide = variance > _GOOD and not all(found.linear for found in search.found)
+        variance = trial.path_variance
+        wide = variance > _GOOD and not linear
         if not self._compares or not (unsteady or wide or self._ladder_is_higher(trial.log_value)):
             return None
-        pilots = self._learn_ladder(math.inf if steered.needed == math.inf else _LADDER_PATHS)
-        if self._ladder_is_higher(trial.log_value):
+        pilots = self._learn_ladder(4 * _LADDER_PATHS if unsteady else _LADDER_PATHS)
+        if self._confirm_ladder(trial.log_value):
             return self._plan_ladder()
-        if unsteady or (pilots.learned and pilots.variance < 1.5 * variance):
+        dear = variance / self._options.relative_error**2 > 12 * _LADDER_PATHS
+        if pilots.learned and (
+            dear or search.log_missed > -np.inf or pilots.variance < 1.5 * variance
+        ):
             return self._plan_ladder(max(steered.cost / 3, _LADDER_PATHS * self._horizon))
         return None
 
     def _ladder_is_higher(self, log_steered: float) -> bool:
-        """Whether the latest pilot puts the probability well above what steering does."""
+        """Whether the pilots put the probability well above what steering does."""
         if not (self.pilots and (fit := self.pilots.fit).lineages):
             return False
-        return fit.log_probability - log_steered > min(3 / math.sqrt(fit.lineages), 1.2)
+        return self.pilots.log_probability - log_steered > min(3 / math.sqrt(fit.lineages), 1.2)
+
+    def _confirm_ladder(self, log_steered: float) -> bool:
+        """Whether the ladder stays higher as its pilots grow. One lucky lineage does not."""
+        for paths in (_LADDER_PATHS, 4 * _LADDER_PATHS):
+            if self._ladder_is_higher(log_steered):
+                self._learn_ladder(paths)
+        return self._ladder_is_higher(log_steered)
 
     def _learn_ladder(self, paths: float) -> Pilots:
         """A first pilot if there is none yet, and more on up to so many paths in all."""
@@ -195,12 +238,22 @@ class Solver:
         return plan_steering(steering, qmc, variance, error, self._budget, most)
 
 
+def _suspect(steered: Plan, search: Search) -> bool:
+    """Whether steering rests on pushes that fit poorly, and has no route that a ladder misses."""
+    if any(found.rare_draw for found in search.by_scouts):
+        return False
+    pushing = any(found.route.pushes and not found.linear for found in search.found)
+    return pushing and max(steered.trial.path_variance, search.variance) > _SUSPECT
+
+
 def _better(steered: Plan, ladder: Plan, scouts_found_more: bool) -> Plan:
     """The higher, or else the cheaper. That is no argument if the ladder may miss a known route."""
     if ladder.trial.exceeds(steered.trial, _SIGNIFICANT):
         return ladder
     if steered.trial.exceeds(ladder.trial, _SIGNIFICANT):
         return steered
-    if steered.cost == math.inf and (scouts_found_more or ladder.cost == math.inf):
-        return max(steered, ladder, key=lambda plan: plan.trial.log_value)
+    if steered.cost == math.inf:
+        return (
+            ladder if ladder.cost < math.inf or ladder.trial.exceeds(steered.trial, 0) else steered
+        )
     return steered if scouts_found_more or steered.cost <= ladder.cost else ladder

@@ -87,6 +87,7 @@ class Pilots:
     Attributes
     ----------
     fit : of the latest pilot that hit the event, or else of the latest.
+    paths : of all the pilots.
     variance : N times the relative variance, as the pilots suggest it.
     """
 
@@ -104,7 +105,13 @@ class Pilots:
         # An index that loses the paths to the event gives far too low an estimate.
         top = max(fit.log_probability for fit in fits)
         self.fit = max(fits, key=lambda fit: (fit.log_probability >= top - 2.5, fit.lineages))
+        self._log_sum, self.paths = -np.inf, 0
         self._growth = self._note(self.fit, first=True)
+
+    @property
+    def log_probability(self) -> float:
+        """From all the pilots together, or from the last alone once that is backed well enough."""
+        return self.fit.log_probability if self.learned else self._log_sum - math.log(self.paths)
 
     @property
     def learned(self) -> bool:
@@ -128,6 +135,8 @@ class Pilots:
         """Take in a pilot's findings, and return how many times larger the next should be."""
         if fit.lineages or first:
             self.fit = fit
+        self._log_sum = np.logaddexp(self._log_sum, fit.log_probability + math.log(self._size))
+        self.paths += self._size
         self.variance = self._size / (fit.lineages or 1)
         if fit.lineages:
             self._reach = fit.depth

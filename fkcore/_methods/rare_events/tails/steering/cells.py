@@ -40,13 +40,12 @@ class Cells:
         z: np.ndarray,
         counted: np.ndarray,
         weights: np.ndarray,
+        rare: np.ndarray,
     ) -> "Cells":
         """To some paths: their earlier scores and their noise, at the steps that are counted."""
         plain = cls.of_time_alone(served)
         beyond = (np.abs(z) > plain.edge) & counted[:, None]
         beyond[0] = False
-        by_column = beyond.any(axis=0) @ weights
-        rare = by_column > 0.3 * by_column.max(initial=0) if by_column.sum() > 0.4 else plain.rare
         periods = plain.periods
         # A step that takes many of the rare draws is a period of its own.
         by_step = beyond[:, rare].any(axis=1) @ weights
@@ -67,10 +66,6 @@ class Cells:
             return np.zeros(len(earlier_scores), np.intp)
         first = 1 + 2 * self.periods[t] * (len(self.edges) + 1)
         return first + 2 * np.searchsorted(self.edges, earlier_scores, "right") + jumped
-
-    def waiting(self, jumped: np.ndarray) -> np.ndarray | None:
-        """The paths whose rare draw is yet to come, if the route has one."""
-        return ~jumped if self.rare.any() else None
 
     def are_jumps(self, columns: slice, z: np.ndarray) -> np.ndarray:
         """Which paths have a rare draw among these, (..., columns, paths)."""

@@ -51,7 +51,7 @@ def round_size(setting: Setting, budget: Budget, growth: int = 1) -> int:
     horizon = setting.event.horizon
     wanted = max(growth * _PATHS, 2 * (features + columns))
     roomy = RECORD_BYTES // record_bytes(horizon, features, columns)
-    return min(wanted, roomy, budget.paths_left(horizon) // 3)
+    return min(wanted, roomy, budget.max_cost // horizon // 5, budget.paths_left(horizon))
 
 
 def fit_route(

@@ -39,15 +39,11 @@ def corrected(
 ) -> Route:
     """The route with corrections fitted to these paths, each up to its time."""
     heaviest = np.argsort(log_weights)[-_MOST_PATHS:]
-    draws = _Draws(route, record, times[heaviest], rows[heaviest], _cut(log_weights[heaviest]))
-    jumped = draws.plainly_jumps
-    for _ in range(3):
-        gains, drifts, residuals = draws.fit_means(draws.counted * (1 - jumped))
-        jumps, jumped = draws.fit_jumps(residuals)
-        if not jumps:
-            break
-    spreads = draws.fit_spreads(residuals, draws.counted * (1 - jumped))
-    corrections = Corrections(draws.cells, gains, drifts, spreads, jumps)
+    paths = times[heaviest], rows[heaviest], _cut(log_weights[heaviest])
+    draws = _Draws(route, record, *paths, rare=np.zeros(record.served.shape[1], bool))
+    corrections, jumped = draws.fit()
+    if (rare := draws.rare_columns(jumped)).any():
+        corrections, _ = _Draws(route, record, *paths, rare).fit()
     return replace(route, corrections=corrections)
 
 
@@ -92,24 +88,51 @@ class _Draws:
     """The noise of the paths, as arrays (time, column, path)."""
 
     def __init__(
-        self, route: Route, record: Record, times: np.ndarray, rows: np.ndarray, weights: np.ndarray
+        self,
+        route: Route,
+        record: Record,
+        times: np.ndarray,
+        rows: np.ndarray,
+        weights: np.ndarray,
+        rare: np.ndarray,
     ) -> None:
         steps = np.arange(times.max() + 1)
         before = steps[:, None] <= times
         scores = record.earlier_scores[steps][:, rows]
         self._z = record.noise[: len(steps)].take(rows, axis=2)
-        self.cells = Cells.fitted(record.served, scores, self._z, before, weights)
+        self.cells = Cells.fitted(record.served, scores, self._z, before, weights, rare)
         jumped = self.cells.jumped_before(self._z)
         self._cell = np.array([self.cells(t, scores[t], jumped[t]) for t in steps])
         features = (record.earlier_features[t].take(rows, axis=1) for t in steps)
         self._pushes = np.array(
-            [route.push(t, x, self.cells.waiting(jumped[t]))[0] for t, x in enumerate(features)]
+            [route.push(t, x, self.cells, jumped[t])[0] for t, x in enumerate(features)]
         )
         self.counted = (before[:, None] & record.served[steps][:, :, None]) * 1.0
-        self.plainly_jumps = (np.abs(self._z) > self.cells.edge) & self.cells.rare[:, None]
+        self._beyond = (np.abs(self._z) > self.cells.edge) & (self.counted > 0)
+        self._beyond[0] = False
         self._weights, self._size = weights, 1 / (weights @ weights)
         columns = self._z.shape[1]
         self._place = (np.arange(columns)[:, None] * self.cells.count + self._cell[:, None]).ravel()
+
+    def fit(self) -> tuple[Corrections, np.ndarray]:
+        """Means and jumps in turn. Returns the chance that each draw was a jump, too."""
+        jumped = 1.0 * self._beyond * self.cells.rare[:, None]
+        for _ in range(3):
+            gains, drifts, residuals = self._fit_means(self.counted * (1 - jumped))
+            jumps, jumped = self._fit_jumps(residuals)
+            if not jumps:
+                break
+        spreads = self._fit_spreads(residuals, self.counted * (1 - jumped))
+        return Corrections(self.cells, gains, drifts, spreads, jumps), jumped
+
+    def rare_columns(self, jumped: np.ndarray) -> np.ndarray:
+        """The columns in which the paths jump far, if most paths do."""
+        # A far draw at a fixed step looks like a push, but for the calm of the steps around it.
+        means = np.abs((self._z * self.counted) @ self._weights)
+        lone = np.zeros(means.shape)
+        lone[1:-1] = means[1:-1] > 5 * (means[:-2] + means[2:])
+        shares = (np.maximum(jumped, lone[:, :, None]) * self._beyond).max(axis=0) @ self._weights
+        return (shares > 0.3 * shares.max()) & (shares.sum() > 0.5)
 
     def _by_cell(self, values: np.ndarray, power: int = 1) -> np.ndarray:
         """(columns, cells): sums of the values times this power of the weights."""
@@ -117,7 +140,7 @@ class _Draws:
         weighted = (values * self._weights**power).ravel()
         return np.bincount(self._place, weighted, math.prod(shape)).reshape(shape)
 
-    def fit_means(self, shifted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _fit_means(self, shifted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Gains, drifts and residuals, from effects of ever smaller groups of cells."""
         pushes = shifted * self._pushes
         squares = pushes * self._pushes
@@ -144,14 +167,14 @@ class _Draws:
     def _at_draws(self, table: np.ndarray) -> np.ndarray:
         return table.take(self._place).reshape(self._z.shape)
 
-    def fit_spreads(self, residuals: np.ndarray, shifted: np.ndarray) -> np.ndarray:
+    def _fit_spreads(self, residuals: np.ndarray, shifted: np.ndarray) -> np.ndarray:
         excess, count = (
             self._by_cell(a).sum(axis=1) for a in (shifted * (residuals**2 - 1), shifted)
         )
         noise = 2 * self._by_cell(shifted, 2).sum(axis=1)
         return np.sqrt(1 + np.clip(_shrunk(excess, count, noise), 0, 15))[:, None]
 
-    def fit_jumps(self, residuals: np.ndarray) -> tuple[Jumps | None, np.ndarray]:
+    def _fit_jumps(self, residuals: np.ndarray) -> tuple[Jumps | None, np.ndarray]:
         """By EM on the draws in the tails. Returns the chance that each draw was a jump, too."""
         bands = band_of(self._z)
         far = np.nonzero((bands != CENTRE) & (self.counted > 0))

@@ -122,6 +122,17 @@ class ServedGenerator(Generator):
             return super()._draw(fill, size)
         return z if law == "normal" else _uniform(z) if law == "random" else _exponential(z)
 
+    def _standard(self, fill: Fill, method: str, size: Any, dtype: Any, out: Any) -> Any:
+        """Also into ``out``, and in single precision but for uniforms, which that makes coarse."""
+        single = np.dtype(dtype) == np.float32 and fill is not fill_uniform
+        if out is None and single and size is not None:
+            return self._draw(fill, size).astype(dtype)
+        if out is None or not (single or np.dtype(dtype) == np.float64):
+            return super()._standard(fill, method, size, dtype, out)
+        super()._standard(fill, method, size, dtype, out)  # for its errors
+        out[...] = self._draw(fill, out.shape)
+        return out
+
     lognormal = _inverted(
         lambda z, mean, sigma: np.exp(mean + sigma * z), "lognormal", mean=0, sigma=1
     )

@@ -14,10 +14,13 @@ from ..trail import Trail
 from .paths import Paths, Setting
 from .route import Mixture, Route
 
+LEAST_FINAL_PATHS = 2048
+
 _TRIAL_PATHS, _TRIAL_REPLICATES = 2048, 32
 _STEADY_HITS = 100  # effective ones, from which the variance of the weights can be trusted
 _FINAL_HITS = 300  # the fewest that a final run is sized for
 _AIM = 0.78  # of the error asked for, since a trial tends to miss the largest weights
+_MARGIN_PATHS = 16_000
 _LATTICE_GAIN = 0.6  # of the variance: a lattice that leaves more is dropped
 _MOST_PARTICLES, _MOST_BYTES = 8192, 2**26
 
@@ -103,9 +106,12 @@ def plan_steering(
             needed = max(independent, min(variance, 2 * independent)) / wanted
             if helps:
                 # A lattice gains more with more particles, and leaves mostly outliers.
-                leap = 1.5 * replicated / wanted / paths
+                leap = 1.25 * replicated / wanted / paths
                 needed = min(needed, paths * (leap**0.85 if leap > 1 else leap))
-            needed = max(needed, _FINAL_HITS * (1 + independent), _TRIAL_PATHS)
+            if any(route.corrections and route.corrections.jumps for route in steering.routes):
+                # Their weights have longer tails than a trial shows, and the margin costs little.
+                needed = max(needed, min(2 * needed, _MARGIN_PATHS))
+            needed = max(needed, _FINAL_HITS * (1 + independent), LEAST_FINAL_PATHS)
             growth = min(needed, affordable) / paths / LEAP * 1.5
         if growth <= 1.5 or trials.paths_left(horizon) < 1.5 * paths:
             return Plan(steering, trial, needed)

@@ -17,6 +17,7 @@ class Features:
 
     coordinates: int
     with_score: bool
+    logged: tuple[int, ...] = ()  # positive ones that are read as logs, as a price should be
 
     @classmethod
     def of(cls, x: states.State, most: int) -> "Features":
@@ -41,4 +42,10 @@ class Features:
                 start += len(columns)
         if self.with_score:
             features[-1] = scores
-        return np.maximum(features, _LOWEST, out=features)
+        return self.with_logs(np.maximum(features, _LOWEST, out=features))
+
+    def with_logs(self, features: np.ndarray) -> np.ndarray:
+        if self.logged and len(features):
+            features, logged = features.copy(), list(self.logged)
+            features[logged] = np.log(np.maximum(features[logged], 1e-300))
+        return features

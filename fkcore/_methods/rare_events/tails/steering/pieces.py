@@ -4,7 +4,8 @@ One piece serves a linear score or any increasing function of one. |x| takes two
 several components one each, and a radius as many as are allowed.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -21,8 +22,8 @@ _MOST_POINTS = 2048
 class Pieces:
     """At step t the score rises with max_j (intercepts[t][j] + coefficients[t][j] . features).
 
-    That is the score's *height*. If ``exact``, it is the score itself, less ``origin``, in a
-    ``unit``. Otherwise the sorted ``scores`` and ``heights`` of the sample go together.
+    That is the score's *height*. If ``exact``, it is the score itself or its log, less ``origin``,
+    in a ``unit``. Otherwise the sorted ``scores`` and ``heights`` of the sample go together.
     """
 
     intercepts: list[np.ndarray]
@@ -31,12 +32,15 @@ class Pieces:
     exact: bool
     origin: float
     unit: float
+    log_sign: int  # the sign of the score if its log is taken, and otherwise 0
     scores: np.ndarray
     heights: np.ndarray
 
     def height(self, level: float) -> float:
         """Of this level of the score. Infinite if the sample does not tell."""
         if self.exact:
+            if self.log_sign:
+                level = self.log_sign * math.log(max(self.log_sign * level, 1e-300))
             return min((level - self.origin) / self.unit, 1e100)
         place = int(np.searchsorted(self.scores, level))
         if place == len(self.scores):
@@ -54,7 +58,7 @@ def fit_pieces(features: list[np.ndarray], scores: np.ndarray) -> Pieces:
         y = flat / unit - origin / unit
 
     def exactly(intercepts: list[np.ndarray], coefficients: list[np.ndarray]) -> Pieces:
-        return Pieces(intercepts, coefficients, 0.0, True, origin, unit, flat[:0], flat[:0])
+        return Pieces(intercepts, coefficients, 0.0, True, origin, unit, 0, flat[:0], flat[:0])
 
     # An odd stride does not pick the same few paths at every step.
     some = slice(None, None, (len(flat) // _MOST_POINTS) | 1)
@@ -65,6 +69,13 @@ def fit_pieces(features: list[np.ndarray], scores: np.ndarray) -> Pieces:
             return exactly([intercept] * steps, [coefficient] * steps)
         if steps > 1 and (moving := _linear_at_each_step(features, y.reshape(scores.shape))):
             return exactly(*moving)
+        if flat.min() > 0 or flat.max() < 0:
+            sign = int(np.sign(origin))
+            logs = sign * np.log(sign * flat[some])
+            intercept, coefficient, variance = regress(x[:, some], logs[None])
+            if variance[0] < EXACT * logs.var():
+                fit = exactly([intercept] * steps, [coefficient] * steps)
+                return replace(fit, origin=0.0, unit=1.0, log_sign=sign)
 
     intercept, coefficient = _grow(x[:, some], _normal_scores(flat[some]))
     if spread and len(intercept) > 1:
@@ -76,7 +87,7 @@ def fit_pieces(features: list[np.ndarray], scores: np.ndarray) -> Pieces:
     misplaced = float(np.mean((heights[some][order] - np.sort(heights[some])) ** 2))
     intercepts, coefficients = [intercept] * steps, [coefficient] * steps
     return Pieces(
-        intercepts, coefficients, misplaced, False, origin, unit, np.sort(flat), np.sort(heights)
+        intercepts, coefficients, misplaced, False, origin, unit, 0, np.sort(flat), np.sort(heights)
     )
 
 

@@ -1,23 +1,16 @@
-"""Runs that keep everything, to be learned from. The first of them also maps the noise."""
+"""Runs that keep everything, to be learned from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ....._engine import checks, states
 from ....._engine.blocks import Block
-from ....._engine.random import stream
 from ..budget import Budget
 from ..event import Event
-from .features import Features
-from .layout import REPLAY_ROWS, Layout, Replay
 from .paths import Noise, Paths, Setting
 
-RECORD_BYTES = 2**30
-
-_PRIMES = (31, 61, 127, 257)  # of rows, so that no other axis of a draw is mistaken for theirs
-_MOST_REPLAYS = 6
+RECORD_BYTES = 2**31
 
 
 @dataclass(frozen=True)
@@ -93,54 +86,3 @@ def record(
 
     row_bytes = record_bytes(horizon, setting.features.count, setting.layout.columns)
     return budget.run_one(task, rows, steps=horizon, row_bytes=row_bytes + setting.row_bytes)
-
-
-def explore(event: Event, steer: bool, budget: Budget) -> tuple[Setting, Record | None]:
-    """Run plain paths, and see what can be read of the state and reached of the noise.
-
-    There is no record if the paths are too long to keep.
-    """
-    affordable = budget.paths_left(event.horizon, 1 / 8)
-    rows = max((prime for prime in _PRIMES if prime <= affordable), default=_PRIMES[0])
-    start = checks.call("initial", 0, event.chain.initial, stream([0], 0), rows)
-    start = states.checked("initial", 0, start, rows)
-    room = (RECORD_BYTES // (8 * (event.horizon + 1) * 2 * rows) - 16) // 2
-    features = Features.of(start, most=min(room, affordable // 2))
-    layout = Layout(most_columns=min(room // 2, affordable) if steer and room > 0 else 0)
-    setting = Setting(event, layout, features, states.row_bytes(start))
-    if room <= 0:
-        return setting, None
-
-    few: list[states.State] = [None]  # few[t] is some rows of X_{t-1}
-
-    def keep_a_few(t: int, paths: Paths) -> None:
-        few.append(states.take(paths.states, np.arange(REPLAY_ROWS)))
-
-    first = record(setting, lambda block: Noise(block.rng, rows), rows, budget, keep_a_few)
-    layout.examined, layout.most_columns = bool(layout.most_columns), 0
-    if layout.examined:
-        _check_alignment(event, layout, first.served, few, budget)
-    return setting, replace(first, served=first.served & layout.reached())
-
-
-def _check_alignment(
-    event: Event, layout: Layout, served: np.ndarray, few: list[states.State], budget: Budget
-) -> None:
-    """Leave alone each draw that moves rows other than its own, at the last step that takes it."""
-    lasts = {key: np.flatnonzero(served[:, s.columns.start])[-1] for key, s in layout.slots.items()}
-    times = sorted({event.horizon, *map(int, lasts.values())})
-    crossing = []
-    for t in times[:1] + times[1:][1 - _MOST_REPLAYS :]:
-        keys = [key for key, slot in layout.slots.items() if served[t, slot.columns.start]]
-        with np.errstate(all="ignore"):
-            replay = Replay(event.chain, layout, t, few[t])
-            layout.other_noise |= replay.has_other_noise()
-            if keys and replay.crosses_rows(slice(None)) and replay.repeats():
-                if len(keys) > budget.paths_left(REPLAY_ROWS, 1 / 4):
-                    crossing += keys
-                else:
-                    crossing += [k for k in keys if replay.crosses_rows(layout.slots[k].columns)]
-        budget.spend(replay.moves)
-    for key in crossing:
-        layout.leave_alone(key)
-    layout.crossed = bool(crossing)

@@ -49,23 +49,26 @@ class Route:
     limit: float
     corrections: Corrections | None = None
 
+    @property
+    def pushes(self) -> bool:
+        return self.forecast.unexplained <= _UNEXPLAINED
+
     def push(
-        self, t: int, features: np.ndarray, waiting: np.ndarray | None
+        self, t: int, features: np.ndarray, cells: Cells, jumped: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Rows that are waiting for a rare draw only lean: they are not behind, whatever D says."""
-        if self.forecast.unexplained > _UNEXPLAINED:
-            rows = features.shape[1]
-            return np.zeros((self.forecast.targets[t].slopes.shape[1], rows)), np.zeros(rows)
+        """Rows whose rare draw is yet to come only lean: they are not behind, whatever D says."""
+        if not self.pushes:
+            return np.zeros((len(cells.rare), len(jumped))), np.zeros(len(jumped))
         pushes, distances = self.forecast.push(t, features, self.aim, self.limit)
-        if waiting is not None:
-            np.copyto(pushes, self.forecast.lean(t), where=waiting)
+        if cells.rare.any():
+            np.copyto(pushes, self.forecast.lean(t) * ~cells.rare[:, None], where=~jumped)
         return pushes, distances
 
     def law(self, t: int, features: np.ndarray, scores: np.ndarray, jumped: np.ndarray) -> Law:
         if not (corrections := self.corrections):
             means, distances = self.forecast.push(t, features, self.aim, self.limit)
             return Law(means, None, distances)
-        means, distances = self.push(t, features, corrections.cells.waiting(jumped))
+        means, distances = self.push(t, features, corrections.cells, jumped)
         cells = corrections.cells(t, scores, jumped)
         means *= corrections.gains.take(cells)
         means += corrections.drifts.take(cells, axis=1)

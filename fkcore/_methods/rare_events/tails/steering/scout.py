@@ -23,6 +23,7 @@ from .route import Route, Watched
 _MOST_COORDINATES = 24
 _HALVINGS = np.array([0.45, 0.2, 0.15, 0.1, 0.1])  # how often a window is 1, 1/2, ... of the time
 _BURSTS = 8  # that cover the horizon
+_SEEN_BY_A_LADDER = 1e-5  # a commoner draw in a step turns up among its particles
 _COMMONEST = 0.03  # the chance that a path has any draw as rare as a scout's, in that column
 _RAREST, _LEAST_RARE = 1e-30, 1e-8  # the rarest draw follows the event's probability within these
 
@@ -142,6 +143,8 @@ class Territory:
         does not thin those out.
         """
         commonest = np.log(_COMMONEST / steps)
+        if self.jumps_only:
+            commonest[steps > 1] = np.minimum(commonest[steps > 1], math.log(_SEEN_BY_A_LADDER))
         whole = math.log(_COMMONEST / self.rarest)
         near = np.clip(commonest - math.log(_LEAST_RARE), 1, whole)
         below = np.where(rng.random(len(steps)) < 0.5, whole, near) * rng.random(len(steps))

@@ -9,12 +9,14 @@ from scipy.special import log_ndtr
 
 from ..budget import Budget
 from .climb import Climb, Found, first_route, fit_route, round_size
+from .estimator import LEAST_FINAL_PATHS
 from .paths import Setting
 from .record import Record, record
 from .route import mixed
 from .scout import Scouting, Scouts, Sightings, Territory, Ventures, coordinate_profiles
 
 MOST_ROUTES = 6
+NEGLIGIBLE = 1 / 8  # of the relative error: a route with a smaller share is not learned
 
 _SCOUTS, _SCOUTS_A_COLUMN, _MOST_SCOUTS = 3000, 500, 6000
 _FOREIGN = 30  # times the weight of a hit that the variance leads one to expect
@@ -36,9 +38,8 @@ class Search:
     failure : an error that the simulator raised under steered noise, which ended that stage.
     """
 
-    def __init__(self, setting: Setting, plain: Record, tolerance: float) -> None:
-        """Routes with less than ``tolerance`` of the probability are not worth learning."""
-        self._setting, self._plain, self._tolerance = setting, plain, tolerance
+    def __init__(self, setting: Setting, plain: Record, error: float) -> None:
+        self._setting, self._plain, self._error = setting, plain, error
         self.found: list[Found] = []
         self.by_scouts: list[Found] = []
         self.log_missed, self.scouted, self.rarest = -np.inf, 0, 1.0
@@ -132,7 +133,9 @@ class Search:
         times, hits = times[foreign], hits[foreign]
         log_weights = sample.log_weights[times, hits]
         log_mass = float(np.logaddexp.reduce(log_weights)) - math.log(rows)
-        if log_mass <= log_known + math.log(self._tolerance):
+        # The smallest final run may be more precise than was asked, and its error bar must hold.
+        error = min(self._error, math.sqrt(self.variance / LEAST_FINAL_PATHS) + 1e-9)
+        if log_mass <= log_known + math.log(NEGLIGIBLE * error):
             return False
         if territory.jumps_only:
             shares = np.exp(log_weights - log_mass) / rows
