@@ -25,11 +25,11 @@ from .steering.route import Route
 from .steering.search import NEGLIGIBLE, Search
 
 _COMMON = 0.1  # a likelier event gets plain Monte Carlo
-_GOOD = 15  # a relative variance of a steered path that the ladder is not worth trying against
-# Pushes with a larger variance than this are a poor fit, and can miss a tenth of the probability
-# in paths that they never draw, such as those that linger before they rise.
+# Relative variances of a steered path. Above the first, pushes are a poor fit, and can miss a tenth
+# of the probability in paths that they never draw, such as those that linger before they rise.
 _SUSPECT = 7
-_POOR = 40  # and one at which the ladder may be tried first
+_GOOD = 15  # below this, jumps are not worth a ladder's trial
+_POOR = 40  # above this, the ladder may be tried first
 _LADDER_PATHS = 16_000  # what its pilots may cost while they seem to do no better than steering
 _SIGNIFICANT = 3.5  # standard errors
 _MOST_MARKS = 6
@@ -66,15 +66,15 @@ class Solver:
         self.search: Search | None = None
         self.pilots: Pilots | None = None
         self.rival: Plan | None = None
-        self._hit_rate = (
-            len(plain.passages(setting.event.threshold)[1]) / plain.rows if plain else 0
-        )
+        self._hit_rate = 0.0
+        if plain:
+            self._hit_rate = len(plain.passages(setting.event.threshold)[1]) / plain.rows
         # A small budget pays for one method only.
         self._compares = budget.paths_left(self._horizon) > 5 * FIRST_PILOT and not options.steer
         if plain and setting.layout.slots and self._hit_rate < _COMMON:
             search = self.search = Search(setting, plain, options.relative_error)
             search.climb(budget.part(0.4))
-            if not search.found or (self._compares and not search.found[0].linear):
+            if not search.found or (self._compares and not search.linear):
                 self._learn_ladder(0 if search.variance < _GOOD else _LADDER_PATHS)
             self._confirm_ladder(search.log_probability)
 
@@ -83,15 +83,15 @@ class Solver:
         search, pilots = self.search, self.pilots
         if not (search and pilots and self._compares):
             return None
-        if search.variance < _GOOD and not self._ladder_is_higher(search.log_probability):
+        if search.variance < _SUSPECT and not self._ladder_is_higher(search.log_probability):
             return None
         log_known, marks = max(search.log_probability, pilots.fit.log_probability), []
         with search.surviving():
             marks = list(itertools.islice(find_marks(self.setting), _MOST_MARKS))
         for mark in marks:
-            least = log_known + math.log(
-                max(NEGLIGIBLE * self._options.relative_error / mark.chance, 3)
-            )
+            # How many times likelier the event must be with the mark, for it to matter.
+            boost = max(NEGLIGIBLE * self._options.relative_error / mark.chance, 3)
+            least = log_known + math.log(boost)
             if least < 0:
                 given = mark.given(self.setting, marked=True)
                 pilot = Pilots(given, [pilots.fit.index], self._budget.part(1 / 8))
@@ -100,6 +100,7 @@ class Solver:
         return None
 
     def choose(self) -> Plan:
+        """Send the scouts, and try what is worth trying."""
         if self._hit_rate >= _COMMON and (self.setting.layout.slots or not self._options.qmc):
             rate = self._hit_rate
             return self._plan_steering([], np.empty(0), math.log(rate), 1 / rate - 1)
@@ -114,33 +115,40 @@ class Solver:
         pushing = search.found[0].route.pushes
         if ladder and ladder.needed < (math.inf if pushing else 8 * _LADDER_PATHS):
             return ladder
-        linear = all(found.linear for found in search.found)
-        steered = self._plan_routes(
-            search, _LADDER_PATHS if self._compares and not linear else math.inf
-        )
+        if not self._compares:
+            steered = self._plan_routes(search, math.inf)
+            if steered and ladder:
+                return self._decide(steered, ladder, search)
+            return steered or ladder or self._plan_ladder()
+        return self._compare(search, ladder)
+
+    def _compare(self, search: Search, ladder: Plan | None) -> Plan:
+        """Steering gets a short trial first, and longer ones only if it is still in the running."""
+        steered = self._plan_routes(search, math.inf if search.linear else _LADDER_PATHS)
         if steered is None:
             return ladder or self._plan_ladder()
-        chosen = steered
-        if ladder := ladder or self._second_opinion(steered, search, linear):
-            if (
-                self._compares
-                and steered.cost == math.inf
-                and (search.by_scouts or ladder.cost == math.inf)
-            ):
+        if ladder := ladder or self._second_opinion(steered, search):
+            if steered.cost == math.inf and (search.by_scouts or ladder.cost == math.inf):
                 steered = self._plan_routes(search, 8 * _LADDER_PATHS, steered) or steered
-            if _suspect(steered, search) and ladder.cost < self._budget.left:
-                chosen = steered if steered.trial.exceeds(ladder.trial, _SIGNIFICANT) else ladder
-            else:
-                chosen = _better(steered, ladder, bool(search.by_scouts))
-            self.rival = steered if chosen is ladder else ladder
-        if (
-            chosen is steered
-            and self._compares
-            and not linear
-            and steered.needed > LEAP * steered.trial.paths
-        ):
+            if self._decide(steered, ladder, search) is ladder:
+                return ladder
+        if not search.linear and steered.needed > LEAP * steered.trial.paths:
             return self._plan_routes(search, math.inf, steered) or steered
-        return chosen
+        return steered
+
+    def _decide(self, steered: Plan, ladder: Plan, search: Search) -> Plan:
+        """The higher, or else the safer, or else the cheaper."""
+        safer = _suspect(steered, search) and ladder.cost < self._budget.left
+        if steered.trial.exceeds(ladder.trial, _SIGNIFICANT):
+            use_ladder = False
+        elif safer or ladder.trial.exceeds(steered.trial, _SIGNIFICANT):
+            use_ladder = True
+        elif steered.cost == math.inf:
+            use_ladder = ladder.cost < math.inf or ladder.trial.exceeds(steered.trial, 0)
+        else:  # the ladder may miss what it took scouts to find
+            use_ladder = not search.by_scouts and ladder.cost < steered.cost
+        self.rival = steered if use_ladder else ladder
+        return ladder if use_ladder else steered
 
     def _plan_routes(
         self, search: Search, most_paths: float, earlier: Plan | None = None
@@ -165,27 +173,20 @@ class Solver:
             return None
         return pilots if pilots.fit.log_probability > search.log_probability - 1 else None
 
-    def _second_opinion(self, steered: Plan, search: Search, linear: bool) -> Plan | None:
+    def _second_opinion(self, steered: Plan, search: Search) -> Plan | None:
         """The ladder's plan, if steering is in doubt and the ladder might do better."""
-        trial = steered.trial
-        if (
-            self._compares
-            and _suspect(steered, search)
-            and self._learn_ladder(2 * _LADDER_PATHS).learned
-        ):
+        trial, variance = steered.trial, steered.trial.path_variance
+        if _suspect(steered, search) and self._learn_ladder(2 * _LADDER_PATHS).learned:
             return self._plan_ladder(max(steered.cost, 20 * _LADDER_PATHS * self._horizon))
-        unsteady = steered.needed == math.inf or search.log_missed > -np.inf
-        variance = trial.path_variance
-        wide = variance > _GOOD and not linear
-        if not self._compares or not (unsteady or wide or self._ladder_is_higher(trial.log_value)):
+        missed = search.log_missed > -np.inf
+        unsteady, wide = missed or steered.cost == math.inf, variance > _GOOD and not search.linear
+        if not (unsteady or wide or self._ladder_is_higher(trial.log_value)):
             return None
         pilots = self._learn_ladder(4 * _LADDER_PATHS if unsteady else _LADDER_PATHS)
         if self._confirm_ladder(trial.log_value):
             return self._plan_ladder()
         dear = variance / self._options.relative_error**2 > 12 * _LADDER_PATHS
-        if pilots.learned and (
-            dear or search.log_missed > -np.inf or pilots.variance < 1.5 * variance
-        ):
+        if pilots.learned and (dear or missed or pilots.variance < 1.5 * variance):
             return self._plan_ladder(max(steered.cost / 3, _LADDER_PATHS * self._horizon))
         return None
 
@@ -244,16 +245,3 @@ def _suspect(steered: Plan, search: Search) -> bool:
         return False
     pushing = any(found.route.pushes and not found.linear for found in search.found)
     return pushing and max(steered.trial.path_variance, search.variance) > _SUSPECT
-
-
-def _better(steered: Plan, ladder: Plan, scouts_found_more: bool) -> Plan:
-    """The higher, or else the cheaper. That is no argument if the ladder may miss a known route."""
-    if ladder.trial.exceeds(steered.trial, _SIGNIFICANT):
-        return ladder
-    if steered.trial.exceeds(ladder.trial, _SIGNIFICANT):
-        return steered
-    if steered.cost == math.inf:
-        return (
-            ladder if ladder.cost < math.inf or ladder.trial.exceeds(steered.trial, 0) else steered
-        )
-    return steered if scouts_found_more or steered.cost <= ladder.cost else ladder

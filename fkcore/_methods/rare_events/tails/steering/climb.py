@@ -19,7 +19,7 @@ from .route import Mixture, Route, mixed
 _PATHS = 512
 _ELITE = 0.15  # the share of the paths that sets the next level
 _STRIDE = 1.5  # standard deviations from that level to the next aim
-_MOST_ROUNDS, _MOST_REFITS = 30, 3
+_MOST_ROUNDS, _MOST_REFITS, _MOST_WIDENINGS = 30, 3, 3
 _GOOD = 4  # a relative variance that is not worth another round
 _PROFILES = 8
 
@@ -88,6 +88,10 @@ class Climb:
         self._log_masses = np.array([found.log_probability for found in others])
         self._own_mass = self._log_masses.max(initial=-np.inf)
         self.level, self.log_probability = -np.inf, 0.0
+        self._growth, self._refits = 1, 0
+        self._best: Found | None = None
+        self._evenness: list[float] = []
+        self._reached: list[float] = []
 
     def run(
         self,
@@ -99,55 +103,58 @@ class Climb:
 
         ``until`` is shown each round and the log-probability of its level, and may end the climb.
         """
-        threshold, best = self._setting.event.threshold, None
-        growth, stuck, refits, history, sizes = 1, 0, 0, [], []
+        threshold, stuck = self._setting.event.threshold, 0
         if route is None:
             self.level = float(np.sort(sample.counted_scores.max(axis=0))[sample.rows // 2])
         for _ in range(_MOST_ROUNDS):
             if route:
-                if (rows := round_size(self._setting, self._budget, growth)) < 32:
+                if (rows := round_size(self._setting, self._budget, self._growth)) < 32:
                     break
                 sample = self._follow(route, rows)
-            level = self._next_level(sample)
-            if level is None:
-                if (stuck := stuck + 1) > 3:
+            if (level := self._next_level(sample)) is None:
+                if (stuck := stuck + 1) > _MOST_WIDENINGS:
                     break
                 route = widened(route or _still(sample), sample, 10.0 ** (-4 * stuck - 4))
-                growth = 2 if stuck > 1 else 1
+                self._growth = 2 if stuck > 1 else 1
                 continue
             times, hits, log_weights = self._own_passages(sample, level)
             self.level = level
             self.log_probability = np.logaddexp.reduce(log_weights) - math.log(sample.rows)
             if level == threshold and route:
-                self._own_mass = max(
-                    self.log_probability, self._log_masses.max(initial=-np.inf) - 3
-                )
-                found = self._found(route, sample, times, hits, log_weights)
-                if best is None or found.variance < 2 * best.variance:
-                    best = found
-                exact = found.linear and not route.corrections and not self._setting.event.ever
-                good = found.variance < (8 * _GOOD if exact else _GOOD if refits else 0)
-                if good or (refits := refits + 1) > _MOST_REFITS:
+                if self._settles(self._found(route, sample, times, hits, log_weights)):
                     break
-                # Rates of jumps gain much from more hits. Poor pushes are left to the ladder.
-                jumps = route.corrections and route.corrections.jumps
-                growth = min(math.ceil(60 * (1 + found.variance) / _PATHS), 6 if jumps else 2)
-            if until and until(sample, self.log_probability):
-                break
-            history.append(self.log_probability)
-            sizes.append(effective_size(log_weights) / len(hits))
-            jumping = route and route.corrections and route.corrections.jumps
-            if (
-                not best
-                and level < threshold
-                and len(sizes) > 2
-                and max(sizes[-3 if jumping else -2 :]) < (0.1 if jumping else 0.25)
+            elif self._stalls(route, log_weights) or (
+                until and until(sample, self.log_probability)
             ):
                 break
-            if not best and len(history) > 5 and min(history[-4:]) > min(history[:-4]) - 1:
-                break
             route = fit_route(sample, level, times, hits, log_weights)
-        return best
+        return self._best
+
+    def _settles(self, found: Found) -> bool:
+        """Take in a route that reaches the event, and say whether to stop refitting."""
+        self._own_mass = max(found.log_probability, self._log_masses.max(initial=-np.inf) - 3)
+        if self._best is None or found.variance < 2 * self._best.variance:
+            self._best = found
+        if found.linear and not found.route.corrections and not self._setting.event.ever:
+            good = found.variance < 8 * _GOOD
+        else:  # the first to arrive was fitted at a lower level
+            good = self._refits > 0 and found.variance < _GOOD
+        self._refits += 1
+        # Rates of jumps gain much from more hits. Poor pushes are left to the ladder.
+        wanted = math.ceil(60 * (1 + found.variance) / _PATHS)
+        self._growth = min(wanted, 6 if found.route.jumps else 2)
+        return good or self._refits > _MOST_REFITS
+
+    def _stalls(self, route: Route | None, log_weights: np.ndarray) -> bool:
+        """Whether the weights have degenerated on the way up, or the levels get no rarer."""
+        self._evenness.append(effective_size(log_weights) / len(log_weights))
+        self._reached.append(self.log_probability)
+        if self._best or len(self._reached) < 3:
+            return False
+        rounds, least = (3, 0.1) if route and route.jumps else (2, 0.25)
+        if max(self._evenness[-rounds:]) < least:
+            return True
+        return len(self._reached) > 5 and min(self._reached[-4:]) > min(self._reached[:-4]) - 1
 
     def _follow(self, route: Route, rows: int) -> Record:
         routes = [route, *(found.route for found in self._others)]
@@ -191,20 +198,16 @@ class Climb:
             features = sample.earlier_features[t].take(rows, axis=1)
             means = route.law(t, features, sample.earlier_scores[t, rows], jumped[t]).means
             profiles[t] = means * sample.served[t, :, None] * (t <= times[typical])
-        rare_draw = None
-        if route.corrections and route.corrections.jumps:
-            rare_draw = _rare_draw(
-                route.corrections.jumps, sample.noise[:, :, rows], times[typical]
-            )
+        noise = sample.noise[:, :, rows]
+        rare_draw = _rare_draw(route.jumps, noise, times[typical]) if route.jumps else None
         variance = sample.rows / effective_size(logs) - 1
         return Found(route, self.log_probability, variance, profiles, is_linear(route), rare_draw)
 
 
 def _rare_draw(jumps: Jumps, noise: np.ndarray, times: np.ndarray) -> tuple[int, int] | None:
     """The column of these paths' rarest draws and their usual band, if those are rare indeed."""
-    counted = jumps.rates.any(axis=1, keepdims=True) & (
-        np.arange(len(noise))[:, None, None] <= times
-    )
+    before_the_hit = np.arange(len(noise))[:, None, None] <= times
+    counted = before_the_hit & jumps.rates.any(axis=1, keepdims=True)
     sizes = np.abs(noise * counted).max(axis=0)
     column = int(sizes.mean(axis=1).argmax())
     band = int(jumps.bands[column].argmax())

@@ -108,7 +108,7 @@ def plan_steering(
                 # A lattice gains more with more particles, and leaves mostly outliers.
                 leap = 1.25 * replicated / wanted / paths
                 needed = min(needed, paths * (leap**0.85 if leap > 1 else leap))
-            if any(route.corrections and route.corrections.jumps for route in steering.routes):
+            if any(route.jumps for route in steering.routes):
                 # Their weights have longer tails than a trial shows, and the margin costs little.
                 needed = max(needed, min(2 * needed, _MARGIN_PATHS))
             needed = max(needed, _FINAL_HITS * (1 + independent), LEAST_FINAL_PATHS)

@@ -50,6 +50,10 @@ class Route:
     corrections: Corrections | None = None
 
     @property
+    def jumps(self) -> Jumps | None:
+        return self.corrections.jumps if self.corrections else None
+
+    @property
     def pushes(self) -> bool:
         return self.forecast.unexplained <= _UNEXPLAINED
 
@@ -82,8 +86,8 @@ class Route:
             logs = (z**2 - ((z - means) / spreads) ** 2) / 2 - np.log(spreads)
         else:
             logs = means * (z - means / 2)
-        if corrections and corrections.jumps and law.rates is not None and law.rates[columns].any():
-            logs = corrections.jumps.log_ratios(columns, law.rates[columns], z, logs)
+        if self.jumps and law.rates is not None and law.rates[columns].any():
+            logs = self.jumps.log_ratios(columns, law.rates[columns], z, logs)
         return logs.sum(axis=0)
 
 

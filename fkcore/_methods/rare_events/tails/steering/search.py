@@ -51,6 +51,11 @@ class Search:
         return float(np.logaddexp.reduce([found.log_probability for found in self.found]))
 
     @property
+    def linear(self) -> bool:
+        """Whether every route's forecast is exact."""
+        return all(found.linear for found in self.found)
+
+    @property
     def shares(self) -> np.ndarray:
         """Of the paths, by route: as its standard deviation, and never very few."""
         logs = np.array([f.log_probability + math.log1p(f.variance) / 2 for f in self.found])
