@@ -161,10 +161,8 @@ def _pooled(
     budget: Budget,
 ) -> TailEstimate:
     """The final runs as one estimate, in the shape and the order of the thresholds."""
-    logs, skewness = (
-        np.full((FINAL_REPLICATES, thresholds.size), -np.inf),
-        np.zeros(thresholds.size),
-    )
+    logs = np.full((FINAL_REPLICATES, thresholds.size), -np.inf)
+    skewness = np.zeros(thresholds.size)
     for answer, served in answers:
         entries = np.flatnonzero(np.isin(thresholds, served))
         places = np.searchsorted(answer.event.levels, thresholds.ravel()[entries])

@@ -111,6 +111,9 @@ def plan_steering(
             if any(route.jumps for route in steering.routes):
                 # Their weights have longer tails than a trial shows, and the margin costs little.
                 needed = max(needed, min(2 * needed, _MARGIN_PATHS))
+            elif sum(route.corrections is not None for route in steering.routes) > 1:
+                # Pushes that needed a second route may leave more out than a small run would meet.
+                needed = max(needed, _MARGIN_PATHS)
             needed = max(needed, _FINAL_HITS * (1 + independent), LEAST_FINAL_PATHS)
             growth = min(needed, affordable) / paths / LEAP * 1.5
         if growth <= 1.5 or trials.paths_left(horizon) < 1.5 * paths:
