@@ -15,9 +15,7 @@ from .steering.record import Record
 from .steering.search import NEGLIGIBLE
 
 _MOST_SPLITS = 3
-_UNMARKED_PATHS = (
-    200_000  # that the unmarked may cost if the marked cost little: they may never hit
-)
+_UNMARKED_PATHS = 200_000  # a bound on what the unmarked cost, since they may never hit
 
 
 @dataclass

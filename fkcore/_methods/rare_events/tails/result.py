@@ -18,7 +18,7 @@ from ...shared.weighted_sample import SampledEstimate
 from .answer import Answer
 from .budget import Budget
 from .event import Event
-from .ladder.estimator import Pilots
+from .ladder.estimator import best_pilots
 from .ladder.guide import Guide
 from .replicates import FINAL_REPLICATES
 from .solve import ladder_indices
@@ -95,7 +95,7 @@ def learn_guide(event: Event, max_cost: int, seed: list[int]) -> Guide:
     budget = Budget(max_cost, Running(np.random.SeedSequence(seed)))
     setting, plain_paths = explore(event, False, budget)
     budget = budget.part(1 / 4)
-    pilots = Pilots(event, ladder_indices(setting, plain_paths, budget), budget)
+    pilots = best_pilots(event, ladder_indices(setting, plain_paths, budget), budget)
     pilots.go_on(budget)
     return pilots.guide()
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .budget import Budget
-from .ladder.estimator import FIRST_PILOT, Pilots, plan_ladder
+from .ladder.estimator import FIRST_PILOT, Pilots, best_pilots, plan_ladder
 from .ladder.guide import Index, by_score
 from .marks import Mark, find_marks
 from .replicates import LEAP, Plan
@@ -94,7 +94,7 @@ class Solver:
             least = log_known + math.log(boost)
             if least < 0:
                 given = mark.given(self.setting, marked=True)
-                pilot = Pilots(given, [pilots.fit.index], self._budget.part(1 / 8))
+                pilot = Pilots(given, pilots.fit.index, self._budget.part(1 / 8))
                 if pilot.fit.log_probability > least:
                     return mark
         return None
@@ -211,7 +211,7 @@ class Solver:
                 depth_of(self.search.log_probability) if self.search and self.search.found else None
             )
             indices = ladder_indices(self.setting, self._plain, self._for_pilots)
-            self.pilots = Pilots(self.setting.event, indices, self._for_pilots, depth)
+            self.pilots = best_pilots(self.setting.event, indices, self._for_pilots, depth)
         most = min(paths * self._horizon - self._for_pilots.cost, self._budget.left / 2)
         self.pilots.go_on(self._for_pilots.part(1, most))
         return self.pilots

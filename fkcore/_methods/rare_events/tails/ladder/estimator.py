@@ -19,6 +19,7 @@ FIRST_PILOT = 2048
 
 _FIRST_REACH = 6.0  # a depth: a probability of 1e-9
 _LINEAGES = 25  # a corridor fitted to k of them adds a few parts in k to the variance
+_CLEAR_LEAD = 5  # times the lineages of another index
 _TRIAL_REPLICATES = 64
 _MOST_PARTICLES, _MOST_BYTES = 2**20, 2**28  # of one population
 _STEADY = 0.25  # the largest relative variance of a replicate whose skew is harmless
@@ -92,21 +93,17 @@ class Pilots:
     """
 
     def __init__(
-        self, event: Event, indices: Sequence[Index], budget: Budget, depth: float | None = None
+        self, event: Event, index: Index, budget: Budget, depth: float | None = None
     ) -> None:
-        """Run a first pilot on each index, and keep the best. ``depth`` is the event's, roughly."""
+        """Run a first pilot. ``depth`` is the event's, roughly."""
         self._event, self._reach = event, _FIRST_REACH if depth is None else depth + 0.5
         self.row_bytes = swarm_row_bytes(event.chain, LEAST_PATHS) + 56
         self._pilot_bytes = self.row_bytes + 8 * event.horizon
         self._largest = _largest_population(self._pilot_bytes)
-        affordable = budget.paths_left(event.horizon) // (2 * len(indices))
-        self._size = max(min(FIRST_PILOT, affordable), 2)
-        fits = [self._run(LadderPilot(event, i, None, self._reach), budget) for i in indices]
-        # An index that loses the paths to the event gives far too low an estimate.
-        top = max(fit.log_probability for fit in fits)
-        self.fit = max(fits, key=lambda fit: (fit.log_probability >= top - 2.5, fit.lineages))
+        self._size = max(min(FIRST_PILOT, budget.paths_left(event.horizon) // 2), 2)
         self._log_sum, self.paths = -np.inf, 0
-        self._growth = self._note(self.fit, first=True)
+        first = self._run(LadderPilot(event, index, None, self._reach), budget)
+        self._growth = self._note(first, first=True)
 
     @property
     def log_probability(self) -> float:
@@ -149,6 +146,23 @@ class Pilots:
     def _run(self, pilot: LadderPilot, budget: Budget) -> PilotFit:
         sizes = {"steps": self._event.horizon, "row_bytes": self._pilot_bytes}
         return budget.run_one(pilot, self._size, **sizes)
+
+
+def best_pilots(
+    event: Event, indices: Sequence[Index], budget: Budget, depth: float | None = None
+) -> Pilots:
+    """Those of the index that keeps most lineages alive. A close race gets a second round."""
+    rivals = [
+        Pilots(event, index, budget.part(1 / (len(indices) - done)), depth)
+        for done, index in enumerate(indices)
+    ]
+    lineages = [pilots.fit.lineages for pilots in rivals]
+    if len(rivals) > 1 and 0 < max(lineages) < min(_CLEAR_LEAD * min(lineages), _LINEAGES / 2):
+        for pilots in rivals:
+            pilots.go_on(budget.part(1 / 4, 2 * FIRST_PILOT * event.horizon))
+    # An index that loses the paths to the event gives far too low an estimate.
+    top = max(pilots.fit.log_probability for pilots in rivals)
+    return max(rivals, key=lambda p: (p.fit.log_probability >= top - 2.5, p.fit.lineages))
 
 
 def plan_ladder(

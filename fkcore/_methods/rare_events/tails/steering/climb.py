@@ -80,15 +80,19 @@ def first_route(plain: Record) -> Route | None:
 class Climb:
     """The rounds that learn one route, for the paths that the ``others`` do not account for.
 
-    ``level`` is the highest that was reached, and ``log_probability`` its estimate.
+    ``level`` is the highest that was reached, and ``log_probability`` its estimate. A climb
+    ``at_the_top`` has larger rounds, and refits at the threshold however few paths reach it.
     """
 
-    def __init__(self, setting: Setting, others: Sequence[Found], budget: Budget) -> None:
+    def __init__(
+        self, setting: Setting, others: Sequence[Found], budget: Budget, at_the_top: bool = False
+    ) -> None:
         self._setting, self._others, self._budget = setting, others, budget
         self._log_masses = np.array([found.log_probability for found in others])
         self._own_mass = self._log_masses.max(initial=-np.inf)
         self.level, self.log_probability = -np.inf, 0.0
-        self._growth, self._refits = 1, 0
+        self._growth, self._refits = 4 if at_the_top else 1, 0
+        self._enough_hits = 5 if at_the_top else 40
         self._best: Found | None = None
         self._evenness: list[float] = []
         self._reached: list[float] = []
@@ -165,7 +169,7 @@ class Climb:
         """What the best paths reach, or None if hardly any passes a plateau at the last level."""
         threshold = self._setting.event.threshold
         peaks = np.sort(sample.counted_scores.max(axis=0))
-        if peaks[-min(max(int(_ELITE * len(peaks)), 5), 40)] >= threshold:
+        if peaks[-min(max(int(_ELITE * len(peaks)), 5), self._enough_hits)] >= threshold:
             return threshold
         level = float(peaks[-max(int(_ELITE * len(peaks)), 5)])
         plateau = np.count_nonzero(peaks == level) > 2

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import log_ndtr
 
 from ..budget import Budget
 from .climb import Climb, Found, first_route, fit_route, round_size
 from .estimator import LEAST_FINAL_PATHS
+from .jumps import RARITIES
 from .paths import Setting
 from .record import Record, record
 from .route import mixed
@@ -22,9 +24,7 @@ _SCOUTS, _SCOUTS_A_COLUMN, _MOST_SCOUTS = 3000, 500, 6000
 _FOREIGN = 30  # times the weight of a hit that the variance leads one to expect
 _WORTH_A_LOOK = 1e-3  # of the probability, in one scout: one that overshoots weighs little
 _LEADS_OF_A_KIND = 2
-_UNSEEN = (
-    300  # a ladder sees for itself a rare draw that makes the event less often than this likelier
-)
+_UNSEEN = 300  # a ladder misses a rare draw only if it makes the event so many times likelier
 
 
 class Search:
@@ -116,10 +116,8 @@ class Search:
 
         logs = np.where(self._foreign(seen.log_ratios.T), seen.log_weights, -np.inf)
         if jumps_only:
-            draws = territory.served.sum(axis=0)[seen.ventures.jump_column]
-            log_chances = log_ndtr(-np.abs(seen.ventures.jump)) + np.log(draws)
-            usual = logs < log_known + log_chances + math.log(_UNSEEN)
-            logs[usual | (seen.ventures.jump_column < 0)] = -np.inf
+            columns, log_tails = seen.ventures.jump_column, log_ndtr(-np.abs(seen.ventures.jump))
+            logs[(columns < 0) | self._ladder_sees(logs - log_known, columns, log_tails)] = -np.inf
         logs[logs <= log_known + math.log(_WORTH_A_LOOK)] = -np.inf
         return any(
             self._follow(lead, territory, budget, log_known) for lead in _leads(seen.ventures, logs)
@@ -145,20 +143,37 @@ class Search:
         if territory.jumps_only:
             shares = np.exp(log_weights - log_mass) / rows
             sizes = np.abs(sample.noise[:, lead.jump_column[0], hits]).max(axis=0)
-            log_chance = shares @ log_ndtr(-sizes) + math.log(
-                sample.served[:, lead.jump_column[0]].sum()
-            )
-            if log_mass < log_known + log_chance + math.log(_UNSEEN):
+            if self._ladder_sees(
+                log_mass - log_known, lead.jump_column[0], shares @ log_ndtr(-sizes)
+            ):
                 return False
         if len(self.found) < MOST_ROUTES:
             seed = fit_route(sample, setting.event.threshold, times, hits, log_weights)
-            if found := Climb(setting, self.found, budget).run(seed, sample):
+            found = Climb(setting, self.found, budget).run(seed, sample)
+            # On its way up from a lower level, a climb can lose the rare draw that it began with.
+            found = found or Climb(setting, self.found, budget, at_the_top=True).run(seed, sample)
+            if found and (not territory.jumps_only or self._is_hidden(found, log_known)):
                 self.found.append(found)
                 self.by_scouts.append(found)
                 self.log_missed = -np.inf
                 return True
         self.log_missed = max(self.log_missed, log_mass)
         return False
+
+    def _is_hidden(self, found: Found, log_known: float) -> bool:
+        """Whether a route needs a draw that a ladder misses."""
+        if not found.rare_draw:
+            return False
+        column, band = found.rare_draw
+        log_share = found.log_probability - log_known
+        return not self._ladder_sees(log_share, column, math.log(RARITIES[band]))
+
+    def _ladder_sees(
+        self, log_share: ArrayLike, column: ArrayLike, log_tail: ArrayLike
+    ) -> np.ndarray:
+        """Whether so rare a draw in this column is common for the share of the event it has."""
+        draws = self._plain.served.sum(axis=0).take(column)
+        return np.subtract(log_share, log_tail) < np.log(_UNSEEN * np.maximum(draws, 1))
 
     def _foreign(self, log_ratios: np.ndarray) -> np.ndarray:
         """Which paths the routes would draw too seldom for an error bar to know of them."""
