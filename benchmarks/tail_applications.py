@@ -4,7 +4,7 @@ import numpy as np
 import tail_exact as exact
 from scipy import stats
 from tail_problems import Problem, state, walk
-from tail_simulators import at_rest, system
+from tail_simulators import at_rest, column_0, system
 
 import fkcore as fk
 
@@ -139,6 +139,17 @@ def flood() -> Problem:
     return Problem(chain, state, 25, 50, chance, "ever")
 
 
+def unknown_trend() -> Problem:
+    """A slope that is drawn once, and unseen by the score, from Student's law."""
+    chain = fk.Chain(
+        lambda rng, size: np.column_stack([np.zeros(size), 0.05 * rng.standard_t(8, size)]),
+        lambda rng, t, x: np.column_stack([rng.normal(x.sum(axis=1)), x[:, 1]]),
+    )
+    noise = np.arange(-60, 70, 0.01)
+    chance = 0.01 * stats.norm.pdf(noise, 0, 6) @ stats.t.sf(40 - noise, 8, scale=1.8)
+    return Problem(chain, column_0, 40, 36, chance)
+
+
 APPLICATIONS = {
     "short rate": short_rate,
     "harmful allele": harmful_allele,
@@ -149,6 +160,7 @@ APPLICATIONS = {
     "hot spot, 150 cells": hot_spot,
     "overdispersed claims": overdispersed_claims,
     "flood": flood,
+    "unknown trend": unknown_trend,
 }
 # Neither method suits these.
 UNSUITED = {"volatility burst": volatility_burst, "standby pump": standby_pump}

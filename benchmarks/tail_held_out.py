@@ -5,7 +5,7 @@ import tail_exact as exact
 from scipy import special, stats
 from tail_applications import starting_at
 from tail_problems import Problem, state, walk
-from tail_simulators import at_rest, column_0, system
+from tail_simulators import at_rest, system
 
 import fkcore as fk
 
@@ -89,17 +89,6 @@ def laplace_losses() -> Problem:
     return Problem(walk(lambda rng, size: rng.laplace(size=size)), state, 45, 20, chance)
 
 
-def unknown_trend() -> Problem:
-    """A slope that is drawn once, and unseen by the score, from Student's law."""
-    chain = fk.Chain(
-        lambda rng, size: np.column_stack([np.zeros(size), 0.05 * rng.standard_t(8, size)]),
-        lambda rng, t, x: np.column_stack([rng.normal(x.sum(axis=1)), x[:, 1]]),
-    )
-    noise = np.arange(-60, 70, 0.01)
-    chance = 0.01 * stats.norm.pdf(noise, 0, 6) @ stats.t.sf(40 - noise, 8, scale=1.8)
-    return Problem(chain, column_0, 40, 36, chance)
-
-
 HELD_OUT = {
     "swaying building": swaying_building,
     "knock-out barrier": knock_out,
@@ -109,5 +98,4 @@ HELD_OUT = {
     "cracks": cracks,
     "missed target": missed_target,
     "Laplace losses": laplace_losses,
-    "unknown trend": unknown_trend,
 }

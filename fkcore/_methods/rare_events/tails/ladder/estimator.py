@@ -156,10 +156,16 @@ def best_pilots(
         Pilots(event, index, budget.part(1 / (len(indices) - done)), depth)
         for done, index in enumerate(indices)
     ]
-    lineages = [pilots.fit.lineages for pilots in rivals]
-    if len(rivals) > 1 and 0 < max(lineages) < min(_CLEAR_LEAD * min(lineages), _LINEAGES / 2):
-        for pilots in rivals:
-            pilots.go_on(budget.part(1 / 4, 2 * FIRST_PILOT * event.horizon))
+    best = _leader(rivals)
+    if rest := [pilots.fit.lineages for pilots in rivals if pilots is not best]:
+        close = best.fit.lineages < _CLEAR_LEAD * max(rest)
+        if close and max(best.fit.lineages, *rest) < _LINEAGES / 2:
+            for pilots in rivals:
+                pilots.go_on(budget.part(1 / 4, 2 * FIRST_PILOT * event.horizon))
+    return _leader(rivals)
+
+
+def _leader(rivals: Sequence[Pilots]) -> Pilots:
     # An index that loses the paths to the event gives far too low an estimate.
     top = max(pilots.fit.log_probability for pilots in rivals)
     return max(rivals, key=lambda p: (p.fit.log_probability >= top - 2.5, p.fit.lineages))
