@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from ..._engine import checks
 from ..._engine.model import Model, check_model
+from ..._engine.states import State
 
-Family = Callable[[np.ndarray], Model]
+Family = Callable[[State], Model]
 
 
-def member(family: Family, theta: np.ndarray, t: int | None = None) -> Model:
+def member(family: Family, theta: State, t: int | None = None) -> Model:
     """The model at ``theta``."""
     model = checks.call("family", t, family, theta)
     checks.call("the result of family(theta)", t, check_model, model)

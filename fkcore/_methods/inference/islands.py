@@ -11,7 +11,7 @@ from ..._engine.model import Chain, FeynmanKac, Model
 from ..._engine.selection import Selection
 from ..._engine.states import State
 from ..._engine.swarm import Swarm
-from ..shared.laws import Prior
+from ..shared.laws import Laws
 from ..shared.moves import Evaluated
 from .family import Family, member
 
@@ -21,13 +21,14 @@ class IslandModel:
     """Makes swarms whose replicates are islands: the parameter rides in every row's state."""
 
     family: Family
-    prior: Prior
+    prior: Laws
     horizon: int
     particles: int
     selection: Selection
 
-    def start(self, block: Block, theta: np.ndarray) -> Swarm:
-        """An island at time 0 for each row of ``theta``."""
+    def start(self, block: Block, z: np.ndarray) -> Swarm:
+        """An island at time 0 for each row of z, the standard normals behind a parameter."""
+        theta = self.prior.matrix(z)
         waiting = theta.repeat(self.particles, axis=0)
 
         def initial(rng: np.random.Generator, size: int) -> State:
@@ -54,24 +55,19 @@ class IslandModel:
             replace(self.selection, order=order) if self.selection.qmc else self.selection,
         )
 
-    def evaluate(self, block: Block, theta: np.ndarray, like: Evaluated, t: int) -> Evaluated:
-        """New islands run to time t. One outside the prior's support is left empty, unrun."""
-        log_prior = self.prior.log_density(theta)
-        inside = log_prior > -np.inf
-        islands = states.apply(np.zeros_like, like)
-        islands["log_likelihood"][:] = -np.inf
-        if inside.any():
-            swarm = self.start(block, theta[inside])
-            while swarm.t < t and advance(swarm):
-                pass
-            if not swarm.extinct:
-                islands = states.put(islands, inside, evaluated(swarm, log_prior[inside]))
-        return islands | {"x": theta, "log_prior": log_prior}
+    def evaluate(self, block: Block, z: np.ndarray, like: Evaluated, t: int) -> Evaluated:
+        """New islands, run to time t."""
+        swarm = self.start(block, z)
+        while swarm.t < t and advance(swarm):
+            pass
+        if not swarm.extinct:
+            return evaluated(swarm, z)
+        return states.apply(np.zeros_like, like) | {"log_likelihood": np.full(len(z), -np.inf)}
 
     def _model(self, theta: np.ndarray, t: int) -> Model:
         theta = theta.view()
         theta.flags.writeable = False
-        model = member(self.family, theta, t)
+        model = member(self.family, self.prior.named(theta), t)
         if model.horizon != self.horizon:
             raise ValueError(
                 f"family returned horizons {self.horizon} and {model.horizon}. The horizon must "
@@ -89,17 +85,11 @@ def advance(swarm: Swarm) -> bool:
     return not swarm.extinct
 
 
-def parameters(swarm: Swarm) -> np.ndarray:
-    """Each island's parameter. A dead island shows that of the living one that it follows."""
-    rows: State = swarm.states
-    return rows["theta"][:: swarm.shape[1]].copy()
-
-
-def evaluated(swarm: Swarm, log_prior: np.ndarray) -> Evaluated:
+def evaluated(swarm: Swarm, z: np.ndarray) -> Evaluated:
     """The islands between two steps, one a row, as `moves.metropolis` takes them."""
     return {
-        "x": parameters(swarm),
-        "log_prior": log_prior,
+        "x": z,
+        "log_prior": -np.square(z).sum(axis=1) / 2,
         "log_likelihood": swarm.log_normalizer.copy(),
         "island": swarm.save().replicates,
     }

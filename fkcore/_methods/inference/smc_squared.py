@@ -1,6 +1,6 @@
 """Interacting islands: the posterior of a parameter, and the evidence, by SMC-squared."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Unpack
@@ -18,12 +18,12 @@ from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
 from ..._engine.swarm import Snapshot, Swarm
-from ..shared.laws import Prior
+from ..shared.laws import GivenLaws, Laws
 from ..shared.moves import RandomWalk, metropolis
 from ..shared.survivors import thin
 from ..shared.weighted_sample import BlockSample, SamplerEstimate, pool_samples
 from .family import Family, member
-from .islands import IslandModel, advance, evaluated, parameters
+from .islands import IslandModel, advance, evaluated
 
 _FEW_ISLANDS = 5
 _STUCK = 0.03  # an acceptance rate below which the moves renew next to nothing
@@ -48,7 +48,7 @@ class PosteriorEstimate(SamplerEstimate):
 @with_running_options
 def parameter_posterior(
     family: Family,
-    prior: Sequence[Any],
+    prior: GivenLaws,
     *,
     islands: int,
     particles: int,
@@ -75,8 +75,10 @@ def parameter_posterior(
         ``family(theta)`` returns a `FeynmanKac`. All islands advance in one array, so theta has
         shape (rows, d): one row for each row of the states that the model will be given. It is
         called at every step, and never outside the prior's support.
-    prior : list of d continuous scipy.stats laws
-        The independent priors of the columns of theta.
+    prior : int, list or dict
+        The laws of the columns of theta, as the ``inputs`` of `failure_probability`. With a dict,
+        theta and ``states`` are dicts of arrays. The islands move where the prior is a standard
+        normal, so bounds need no care.
     islands, particles : int
         The number of islands, and of particles on each. Use enough particles that log Z_n(theta)
         is estimated to within about 1.
@@ -116,12 +118,12 @@ def parameter_posterior(
     0.9
     """
     checks.function("family", family, "theta")
-    laws, selection = Prior(prior), Selection(resampling, qmc=qmc, order=order)
+    laws, selection = Laws("prior", prior), Selection(resampling, qmc=qmc, order=order)
     islands, particles = checks.count("islands", islands, 2), checks.count("particles", particles)
     replicates, moves = checks.count("replicates", replicates), checks.count("moves", moves)
     threshold = checks.number("ess_threshold, a fraction of the islands,", ess_threshold, 0, 1)
-    theta = laws.draw(stream([0], 0), 4)
-    probe = member(family, theta)
+    theta = laws.matrix(stream([0], 0).standard_normal((4, laws.dimension)))
+    probe = member(family, laws.named(theta))
     horizon = checks.count("the horizon of family(theta)", probe.horizon)
     # The islands, their proposals and the outcome of a move are in memory together.
     row_bytes = 3 * (swarm_row_bytes(probe.chain, len(theta)) + 2 * theta[0].nbytes)
@@ -187,7 +189,8 @@ class _SmcSquared:
             report(moves)
 
         block, model = replace(block, advance=count), self.model
-        swarm = model.start(block, model.prior.draw(block.rng, self.islands))
+        z = block.rng.standard_normal((self.islands, model.prior.dimension))
+        swarm = model.start(block, z)
         log_stages, ess = np.full(swarm.horizon, -np.inf), np.zeros(swarm.horizon)
         walks, accepted = dict(self.walks), {}
         # An island's log-weight is its log-likelihood less this, which makes all level at a move.
@@ -199,7 +202,9 @@ class _SmcSquared:
             log_stages[t - 1] = log_total - np.log(self.islands)
             ess[t - 1] = 1 / np.square(weights).sum()
             if t in walks or ess[t - 1] < self.threshold * self.islands:
-                walks[t], accepted[t] = self._resample_move(block, swarm, weights, walks.get(t))
+                z, walks[t], accepted[t] = self._resample_move(
+                    block, swarm, z, weights, walks.get(t)
+                )
                 offsets = swarm.log_normalizer - log_stages[t - 1]
                 weights = np.full(self.islands, 1 / self.islands)
 
@@ -208,19 +213,23 @@ class _SmcSquared:
         rows = living[kept]
         log_weights = log_stages[-1] + np.log(weights[rows] * len(living)) + log_shares
         extinct_at = np.array([swarm.t if swarm.extinct else -1])
-        theta = parameters(swarm)[rows]
+        theta = model.prior(z[rows])
         sample = BlockSample(log_stages[None], [], extinct_at, cost, theta, log_weights, rows)
         return _IslandRun(sample, walks, accepted, ess, swarm.missed_quasi)
 
     def _resample_move(
-        self, block: Block, swarm: Swarm, weights: np.ndarray, walk: RandomWalk | None
-    ) -> tuple[RandomWalk, float]:
-        """Select the islands and move them. Return the walk, and the share that it moved."""
+        self,
+        block: Block,
+        swarm: Swarm,
+        z: np.ndarray,
+        weights: np.ndarray,
+        walk: RandomWalk | None,
+    ) -> tuple[np.ndarray, RandomWalk, float]:
+        """Select the islands and move them. Return their normals, the walk, and its acceptance."""
         chosen, size = np.empty(self.islands, np.int64), self.islands
         totals, scratch = weights.sum(keepdims=True), np.empty((1, size + 1))
         Selection("systematic").draw(block.rng, weights[None], np.zeros(1), totals, scratch, chosen)
-        log_prior = self.model.prior.log_density(parameters(swarm))
-        current = states.take(evaluated(swarm, log_prior), chosen)
+        current = states.take(evaluated(swarm, z), chosen)
         walk = walk or RandomWalk.fit(current["x"])
         evaluate = partial(self.model.evaluate, block, like=current, t=swarm.t)
         moved = 0
@@ -228,7 +237,7 @@ class _SmcSquared:
             current, accepted = metropolis(block.rng, current, walk, evaluate)
             moved += int(accepted.sum())
         swarm.restore(Snapshot(swarm.t, swarm.selections, swarm.killed, current["island"]))
-        return walk, moved / (size * self.moves)
+        return current["x"], walk, moved / (size * self.moves)
 
 
 def _with_diagnosis(result: PosteriorEstimate, runs: list[_IslandRun]) -> PosteriorEstimate:

@@ -16,13 +16,14 @@ from ..._engine.random import Seed, stream
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.states import State
 from ..shared.arguments import budget, checked_levels
-from ..shared.laws import Marginals
+from ..shared.laws import GivenLaws, Laws
 from ..shared.moves import crank_nicolson
 from ..shared.weighted_sample import SampledEstimate, pool_samples
 from .subset_chains import AdaptiveLevels, FixedLevels, Problem, Stage, evaluations
 
 _EVALUATIONS = 10_000  # the default budget, for each particle of each replicate
 _PILOT_SIZES = (60, 1000)
+_A_POPULATION = 20  # rows
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -131,10 +132,10 @@ def subset_method(
 
 @with_running_options
 def subset_simulation(
-    score: Callable[[np.ndarray], Any],
+    score: Callable[[Any], Any],
     threshold: float,
     *,
-    inputs: int | Sequence[Any],
+    inputs: GivenLaws,
     moves: int = 10,
     particles: int = 1000,
     replicates: int = 1,
@@ -142,7 +143,7 @@ def subset_simulation(
     max_cost: int | None = None,
     **options: Unpack[RunningOptions],
 ) -> SubsetEstimate:
-    """Estimate P(score(X) >= threshold) for independent inputs X, without bias.
+    """Estimate P(score(X) >= threshold) for random inputs X, without bias.
 
     This is `subset_method` on standard normals Z, which quantiles map to the inputs. Its move,
     sqrt(1 - s^2) Z + s N(0, I), works in any dimension; the pilot tunes s at each level, and
@@ -154,8 +155,8 @@ def subset_simulation(
         ``score(x)`` maps shape (rows, inputs) to (rows,). For a limit state that fails when
         g(x) <= 0, give -g and a threshold of 0.
     threshold : float
-    inputs : int, or list of scipy.stats laws
-        A number of standard normals, or a law for each input: ``[stats.lognorm(0.2), ...]``.
+    inputs : int, or list or dict of laws
+        As in `failure_probability`. A dict gives the score a dict of arrays.
     moves, particles, replicates, max_cost
         As in `subset_method`. A level costs at most ``moves * particles`` evaluations a
         replicate, and divides the probability by 5 to 15.
@@ -177,17 +178,24 @@ def subset_simulation(
     -15
     """
     checks.function("score", score, "x")
-    marginals = Marginals(inputs)
+    laws = Laws("inputs", inputs)
+
+    def score_of_normals(z: np.ndarray) -> Any:
+        if len(z) >= _A_POPULATION:
+            laws.require_reach(z)
+        return score(laws(z))
+
     problem = Problem(
-        lambda rng, size: rng.standard_normal((size, marginals.count)),
+        lambda rng, size: rng.standard_normal((size, laws.dimension)),
         lambda rng, level, step, z: crank_nicolson(rng, step, z),
-        lambda z: score(marginals(z)),
+        score_of_normals,
         checks.number("threshold", threshold),
         screened=True,
     )
     running = Running(rng, **options)
     result = _solve(problem, None, moves, particles, replicates, max_cost, running)
-    return dataclasses.replace(result, states=marginals(result.states))
+    laws.require_reach(np.asarray(result.states), result.weights)
+    return dataclasses.replace(result, states=laws(result.states))
 
 
 def _solve(

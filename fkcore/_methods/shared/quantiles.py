@@ -5,8 +5,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr
 
-Quantile = Callable[[np.ndarray], np.ndarray]
-
 _SMALLEST_TAIL = 1e-300  # a quantile at 0 would be infinite
 _REACH, _CELLS_A_UNIT = 6, 128  # of the table, along the normal variable
 _TOLERANCE = 1e-6  # of a cell's height, which is to move the normal variable by under 1e-8
@@ -18,15 +16,14 @@ def tail_beyond(z: np.ndarray) -> np.ndarray:
 
 
 class Quantiles:
-    """z -> F^-1(Phi(z)), through the nearer tail so that no digit is lost.
+    """z -> F^-1(Phi(z)), given an ``exact`` but slow function for it.
 
     SciPy's quantiles would cost more than most scores, so a cubic through them stands in on each
     cell where it is seen to be accurate: not at a jump, a kink, or far in a tail.
     """
 
-    def __init__(self, name: str, below: Quantile, above: Quantile) -> None:
-        """``below`` and ``above`` invert the law's lower and upper tails."""
-        self._name, self._below, self._above = name, below, above
+    def __init__(self, exact: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._exact = exact
         halves = 2 * _REACH * _CELLS_A_UNIT
         values = self._exact(np.arange(-halves, halves + 1) / (2 * _CELLS_A_UNIT))
         knots, middles = values[::2], values[3:-2:2]
@@ -51,17 +48,4 @@ class Quantiles:
             x += coefficients.take(cells, mode="clip")
         if (missing := np.flatnonzero(np.isnan(x))).size:
             x[missing] = self._exact(z[missing])
-        return x
-
-    def _exact(self, z: np.ndarray) -> np.ndarray:
-        tails, x = tail_beyond(z), np.empty(len(z))
-        for side, quantile in ((z <= 0, self._below), (z > 0, self._above)):
-            if side.any():
-                x[side] = quantile(tails[side])
-        if not np.isfinite(x).all():
-            raise ValueError(
-                f"{self._name} has no finite quantile at a tail of "
-                f"{tails[~np.isfinite(x)].max():.1e}. The event may be impossible; if not, take "
-                "standard normal inputs and transform them in the score."
-            )
         return x

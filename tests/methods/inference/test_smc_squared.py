@@ -152,7 +152,7 @@ def test_same_bits_with_any_workers():
     ("changes", "error", "message"),
     [
         ({"prior": stats.norm()}, TypeError, "list of scipy.stats laws"),
-        ({"prior": [stats.poisson(2)]}, TypeError, r"prior\[0\] must be a continuous"),
+        ({"prior": [stats.poisson]}, TypeError, r"prior\[0\] must be a scipy.stats law"),
         ({"prior": [stats.norm(0, -1)]}, TypeError, "valid"),
         ({"family": lambda theta: None}, TypeError, "FeynmanKac"),
         ({"islands": 1}, ValueError, "islands"),

@@ -9,7 +9,7 @@ from scipy import stats
 
 import fkcore as fk
 from fkcore._methods.reliability.screens import Screen
-from fkcore._methods.shared.laws import Marginals
+from fkcore._methods.shared.laws import Laws
 
 
 def first(x):
@@ -125,7 +125,7 @@ def test_tabulated_quantiles_are_those_of_a_normal_within_1e_minus_7(law):
         return np.where(z > 0, law.isf(stats.norm.sf(z)), law.ppf(stats.norm.cdf(z)))
 
     z = np.random.default_rng(0).uniform(-7, 7, (5000, 1))
-    x = Marginals([law])(z)
+    x = Laws("inputs", [law])(z)
     rounding = 1e-15 * np.abs(x)
     assert ((exact(z - 1e-7) - rounding <= x) & (x <= exact(z + 1e-7) + rounding)).all()
 
@@ -230,7 +230,7 @@ def test_workers_and_executors_change_no_bit():
         ({"threshold": np.inf}, ValueError, "threshold"),
         ({"inputs": 0}, ValueError, "inputs"),
         ({"inputs": stats.norm()}, TypeError, "list of scipy.stats laws"),
-        ({"inputs": [stats.norm(), 3]}, TypeError, r"inputs\[1\]"),
+        ({"inputs": [stats.norm(), "3"]}, TypeError, r"inputs\[1\]"),
         ({"inputs": [stats.norm(0, -1)]}, TypeError, "valid parameters"),
         ({"particles": 1}, ValueError, "particles"),
         ({"particles": 1e13}, MemoryError, "fewer particles"),

@@ -36,18 +36,20 @@ def _exponential(z: np.ndarray) -> np.ndarray:
 def _with_shapes(below: Any, above: Any) -> Callable[..., np.ndarray]:
     """The map of a law whose tails SciPy inverts slowly. Scalar shapes get a table."""
 
+    def exact(z: np.ndarray, shapes: tuple[Any, ...]) -> np.ndarray:
+        x, tails = np.empty(z.shape), tail_beyond(z)
+        for side, quantile in ((z <= 0, below), (z > 0, above)):
+            x[side] = quantile(*(np.broadcast_to(s, z.shape)[side] for s in shapes), tails[side])
+        return x
+
     @functools.lru_cache(maxsize=512)
     def table(*shapes: float) -> Quantiles:
-        tails = functools.partial(below, *shapes), functools.partial(above, *shapes)
-        return Quantiles("A draw", *tails)
+        return Quantiles(functools.partial(exact, shapes=shapes))
 
     def law(z: np.ndarray, *shapes: np.ndarray) -> np.ndarray:
         if all(shape.ndim == 0 and shape > 0 for shape in shapes):
             return table(*map(float, shapes))(z.ravel()).reshape(z.shape)
-        x, tails = np.empty(z.shape), tail_beyond(z)
-        for side, quantile in ((z <= 0, below), (z > 0, above)):
-            x[side] = quantile(*(np.broadcast_to(s, z.shape)[side] for s in shapes), tails[side])
-        return np.where(shapes[0] == 0, 0.0, x)
+        return np.where(shapes[0] == 0, 0.0, exact(z, shapes))
 
     return law
 

@@ -1,0 +1,187 @@
+"""A law of one variable as a map from a standard normal, as far out as it can be trusted.
+
+SciPy's default ``isf(q)`` is ``ppf(1 - q)``, which stops moving near 1e-16. Many such laws still
+have an accurate ``sf``, which is then inverted here.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from .quantiles import Quantiles, tail_beyond
+
+NEAR = 6.0  # standard deviations, within which every law's own quantiles are believed
+_RUNGS = np.concatenate([np.arange(NEAR, 9, 0.25), np.arange(9, 38, 2.0)])
+_TOLERANCE = 0.02  # in the log of a tail
+_EDGE = 1e-290  # nearer than this to a bound of 0, a quantile has underflowed
+_MOST_ATOMS = 100_000  # of a finite law whose masses are added up one by one
+_SIGN_BIT = np.int64(-(2**63))
+
+
+class Marginal:
+    """z -> F^-1(Phi(z)), through the nearer tail so that no digit is lost."""
+
+    def __init__(self, name: str, law: Any) -> None:
+        self._name, self.lower, self.upper = name, Tail(law, upper=False), Tail(law, upper=True)
+        self._table = Quantiles(self._exact)
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return self._table(z.ravel()).reshape(z.shape)
+
+    def _exact(self, z: np.ndarray) -> np.ndarray:
+        x = np.empty(len(z))
+        for side, tail in ((z <= 0, self.lower), (z > 0, self.upper)):
+            if side.any():
+                x[side] = tail.at(np.abs(z[side]))
+        if not np.isfinite(x).all():
+            raise ValueError(
+                f"{self._name} has no finite quantile at a tail of "
+                f"{tail_beyond(z[~np.isfinite(x)]).max():.1e}. Give a standard normal in its "
+                "place, and transform that in your function."
+            )
+        if not self.lower.discrete:
+            # Rounding must not put a value on a bound, where a log or a density may be infinite.
+            low, high = self.lower.bound, self.upper.bound
+            x[x <= low] = np.nextafter(low, high) if low else _EDGE
+            x[x >= high] = np.nextafter(high, low) if high else -_EDGE
+        return x
+
+
+class Tail:
+    """One side of a law of one variable. A depth is a distance from 0 of a standard normal."""
+
+    def __init__(self, law: Any, upper: bool) -> None:
+        new = hasattr(law, "iccdf")
+        names = {
+            (True, True): ("iccdf", "logccdf"),
+            (True, False): ("icdf", "logcdf"),
+            (False, True): ("isf", "logsf"),
+            (False, False): ("ppf", "logcdf"),
+        }[new, upper]
+        self._law, self._upper, self._quantile = law, upper, getattr(law, names[0])
+        self._log_tail = getattr(law, names[1], None)
+        self.bound = float(law.support()[upper]) if hasattr(law, "support") else np.nan
+        self.discrete = hasattr(law, "pmf") and (
+            not hasattr(law, "pdf")
+            or any("Discrete" in kind.__name__ for kind in type(law).__mro__)
+        )
+
+    @property
+    def reach(self) -> float:
+        """The depth beyond which the quantiles are unknown. `at` stops there."""
+        return self._reaches[1]
+
+    def at(self, depths: np.ndarray) -> np.ndarray:
+        if depths.max() <= NEAR:
+            return self._own(depths)
+        if self._atoms:
+            atoms, sums = self._atoms
+            return atoms[np.searchsorted(sums, tail_beyond(depths)).clip(max=len(atoms) - 1)]
+        own_reach, reach = self._reaches
+        depths, x = np.minimum(depths, min(reach, _RUNGS[-1])), np.empty(len(depths))
+        for rows, solve in ((depths <= own_reach, self._own), (depths > own_reach, self._inverted)):
+            if rows.any():
+                x[rows] = _quietly(solve, depths[rows])
+        return x
+
+    @cached_property
+    def _atoms(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Of a finite law, from the far end inwards, with the sums of their masses."""
+        if not self.discrete or np.isnan(self.bound):
+            return None
+        (low, high), table = self._law.support(), getattr(self._law, "dist", self._law)
+        if hasattr(table, "xk"):
+            atoms, masses = table.xk + (low - table.xk[0]), table.pk
+        elif high - low < _MOST_ATOMS:
+            masses = self._law.pmf(atoms := np.arange(low, high + 0.5))
+        else:
+            return None
+        inwards = slice(None, None, -1 if self._upper else 1)
+        return atoms[inwards].astype(float), np.cumsum(masses[inwards])
+
+    @cached_property
+    def _reaches(self) -> tuple[float, float]:
+        """Of the law's own quantiles, and of those and the inverted ones together."""
+        # A user's own class, with quantiles alone, is believed.
+        if self._atoms or self._log_tail is None or np.isnan(self.bound):
+            return np.inf, np.inf
+        # A discrete law's quantile may search without end for a tail that is lost in rounding.
+        own = NEAR if self.discrete else self._last_rung(self._own)
+        return own, own if own == np.inf else max(own, self._last_rung(self._inverted))
+
+    def _last_rung(self, solve: Callable[[np.ndarray], np.ndarray]) -> float:
+        try:
+            sound = _quietly(lambda depths: self._sound(depths, solve(depths)), _RUNGS)
+        except (ArithmeticError, ValueError, RuntimeError):
+            return NEAR
+        return np.inf if sound.all() else float(_RUNGS[max(int(sound.argmin()) - 1, 0)])
+
+    def _sound(self, depths: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Whether the law's other functions bear these quantiles out."""
+        gap = np.abs(x - self.bound)
+        at_bound = np.isfinite(gap) & (gap <= max(1e-13 * abs(self.bound), _EDGE))
+        logs = self._logs(x)
+        if not self.discrete:
+            return at_bound | (np.abs(logs - log_ndtr(-depths)) < _TOLERANCE)
+        # A tail that is lost in rounding no longer steps by the law's own masses.
+        before = self._logs(x - 1)
+        log_steps = np.maximum(logs, before) + np.log(-np.expm1(-np.abs(logs - before)))
+        steps_agree = np.abs(log_steps - self._law.logpmf(x)) < _TOLERANCE
+        return steps_agree & (at_bound | (logs > -np.inf))
+
+    def _own(self, depths: np.ndarray) -> np.ndarray:
+        return np.asarray(self._quantile(tail_beyond(depths)), dtype=float)
+
+    def _logs(self, x: np.ndarray) -> np.ndarray:
+        assert self._log_tail is not None
+        return np.nan_to_num(self._log_tail(x), nan=-np.inf, neginf=-np.inf)
+
+    def _inverted(self, depths: np.ndarray) -> np.ndarray:
+        """Bisect on the integers, or on the floats in their order, whatever their scale."""
+        wanted, (inner, outer) = log_ndtr(-depths), self._bracket
+        origin = inner if self.discrete else None
+        ends = np.array([inner - self.discrete, outer] if self._upper else [outer, inner])
+        ends[0] -= self.discrete and not self._upper
+        low, high = (np.full(len(depths), end) for end in _numbered(ends, origin))
+        while (high - 1 > low).any():
+            middle = (low >> 1) + (high >> 1) + (low & high & 1)
+            logs = self._logs(_values(middle, origin))
+            above = (logs <= wanted if self._upper else logs >= wanted) & (middle > low)
+            low, high = np.where(above, low, middle), np.where(above, middle, high)
+        return _values(high, origin)
+
+    @cached_property
+    def _bracket(self) -> tuple[float, float]:
+        """A value short of every far quantile, and one past them all."""
+        inner = float(self._own(np.array([NEAR - 1]))[0])
+        if np.isfinite(self.bound) or not self.discrete:
+            return inner, float(np.clip(self.bound, -1e300, 1e300))
+        # Some discrete laws add up every mass below x, so x must not grow once the tail stalls.
+        stride, last = 1.0 if self._upper else -1.0, 0.0
+        while abs(stride) < 2**52 and -700 < (log := self._logs(np.array(inner + stride))) < last:
+            stride, last = 2 * stride, float(log)
+        return inner, inner + stride
+
+
+def _numbered(x: np.ndarray, origin: float | None) -> np.ndarray:
+    """Consecutive numbers for the atoms from ``origin``, or without one for all the floats."""
+    if origin is not None:
+        return np.round(x - origin).astype(np.int64)
+    bits = x.view(np.int64)
+    return np.where(bits < 0, _SIGN_BIT - bits, bits)
+
+
+def _values(numbers: np.ndarray, origin: float | None) -> np.ndarray:
+    if origin is not None:
+        return origin + numbers
+    return np.where(numbers < 0, _SIGN_BIT - numbers, numbers).view(float)
+
+
+def _quietly(solve: Callable[[np.ndarray], np.ndarray], depths: np.ndarray) -> np.ndarray:
+    """SciPy warns of overflows at values that are only tried, or whose soundness is checked."""
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        return solve(depths)
