@@ -30,6 +30,9 @@ from ._methods.rare_events.tails.quantile import tail_quantile as tail_quantile
 from ._methods.rare_events.tilting import Density as Density
 from ._methods.rare_events.tilting import density as density
 from ._methods.rare_events.tilting import tilted_model as tilted_model
+from ._methods.reliability.failure import FailureEstimate as FailureEstimate
+from ._methods.reliability.failure import failure_probability as failure_probability
+from ._methods.reliability.modes import FailureMode as FailureMode
 from ._methods.reliability.subsets import SubsetEstimate as SubsetEstimate
 from ._methods.reliability.subsets import subset_method as subset_method
 from ._methods.reliability.subsets import subset_simulation as subset_simulation

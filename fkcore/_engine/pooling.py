@@ -48,6 +48,7 @@ def from_logs(
     one_run: OneRun | None = None,
     extinct_at: ArrayLike | None = None,
     zero_is_a_miss: bool = True,
+    warn: bool = True,
 ) -> Estimate:
     """The mean of signs exp(log_samples), or its ratio to the mean of exp(log_denominators).
 
@@ -78,6 +79,8 @@ def from_logs(
         _log_scale=signs is None,
         _dof=estimate._dof if one_run is None else plain(np.fmax(one_run.ancestors - 1, 1)),
     )
+    if not warn:
+        return estimate
     if (estimate.extinct_at >= 0).all():
         return with_warning(
             estimate,

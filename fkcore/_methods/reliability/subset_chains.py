@@ -29,6 +29,10 @@ _LEAST_PASSING = 0.5  # states a chain, on average: past a plateau, chains lengt
 _FIRST_STEP = 0.7
 
 
+class OutOfEvaluations(RuntimeError):
+    """The pilot's budget did not reach the threshold."""
+
+
 class Stage(NamedTuple):
     """Chains of ``length`` states in {score >= floor}, of which those at ``level`` or above pass.
 
@@ -121,7 +125,9 @@ class AdaptiveLevels:
             while sum(len(part.scores) for part in risen) < size // 4:
                 for _ in range(self.moves):
                     if spent + 1 > self.allowance:
-                        raise RuntimeError(self._why_spent(stage.floor, log_mass, [points, *risen]))
+                        raise OutOfEvaluations(
+                            self._why_spent(stage.floor, log_mass, [points, *risen])
+                        )
                     points, new = problem.move(block, t, stage, points)
                     spent, length = spent + 1, length + 1
                     if t:

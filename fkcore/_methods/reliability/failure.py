@@ -1,0 +1,246 @@
+"""`failure_probability`: the call for an engineer who has a limit state and a budget."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..._engine import checks
+from ..._engine.estimates import Numbers, extend, plain, with_warning
+from ..._engine.memory import require_memory
+from ..._engine.pooling import from_logs
+from ..._engine.random import Seed, entropy, stream
+from ..._engine.running import Running, RunningOptions, with_running_options
+from ..._engine.states import State
+from ..shared.arguments import checked_error
+from ..shared.laws import GivenLaws, Laws
+from ..shared.weighted_sample import SampledEstimate
+from .design_points import RAY_COST
+from .fitting import Cloud
+from .limit_state import LimitState
+from .modes import FailureMode, describe
+from .strategy import ENOUGH_FAILURES, Outcome, Strategy
+
+_DEFAULT_COST, _LEAST_COST = 2_000_000, 20
+_MOST_INPUTS, _MOST_THRESHOLDS = 5000, 1000
+_FOR_MODES = 0.03  # the share of the budget kept for their most likely points
+_MODES_SHOWN = 6
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class FailureEstimate(SampledEstimate):
+    """The `Estimate` of `failure_probability`: a scalar, or one entry a threshold.
+
+    With several thresholds, the modes, the importance and the sample are those of the lowest.
+
+    Attributes
+    ----------
+    threshold : float or ndarray
+    modes : tuple of FailureMode
+        The ways in which the system fails, the largest share first.
+    importance : ndarray or dict
+        How much each input matters to failure, as shares that add up to 1. For a plane in
+        standard normal space, they are the squared direction cosines of FORM.
+    states, weights
+        A weighted sample of the inputs, given failure. `mean` averages over it.
+    method : str
+        "importance sampling" or "the subset method".
+    """
+
+    threshold: Numbers
+    modes: tuple[FailureMode, ...]
+    importance: State
+    method: str
+    _log_ceiling: float  # the upper end of the interval, where no failure was met
+    _skewness: Numbers
+
+    def log_interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
+        """The logs of the ends of `interval`. With no failure met, it runs from 0 to a bound."""
+        low, high = super().log_interval(level)
+        missed = np.isneginf(self.log_value)
+        high = np.where(missed, self._log_ceiling, high)
+        return plain(np.where(missed, -np.inf, low)), plain(np.minimum(high, 0.0))
+
+    def __repr__(self) -> str:
+        lines = [super().__repr__().replace(" moves", " evaluations", 1)]
+        lines += [f"  Method: {self.method}", *(f"  {mode}" for mode in self.modes[:_MODES_SHOWN])]
+        if len(self.modes) > _MODES_SHOWN:
+            lines.append(f"  and {len(self.modes) - _MODES_SHOWN} more modes")
+        return "\n".join(lines)
+
+
+@with_running_options
+def failure_probability(
+    limit_state: Callable[[Any], Any],
+    *,
+    inputs: GivenLaws,
+    threshold: float | Sequence[float] | np.ndarray = 0,
+    relative_error: float = 0.05,
+    max_cost: int | None = None,
+    vectorized: bool = True,
+    rng: Seed = None,
+    **options: Unpack[RunningOptions],
+) -> FailureEstimate:
+    """Estimate P(limit_state(X) <= threshold) for random inputs X, in few evaluations.
+
+    A pilot finds the failure modes and fits a normal law to each. A fresh sample from those laws,
+    weighted, gives the estimate and its error bar. Where no such law fits, the subset method
+    takes over.
+
+    Parameters
+    ----------
+    limit_state : callable
+        ``limit_state(x)`` gives each row of inputs its margin, shape (rows,), or one margin a
+        failure mode, shape (rows, modes), in any units: the system fails if any column does.
+        An infinite margin counts by its sign. The search goes far into the tails, so a NaN is
+        an error only if such inputs bear on the answer.
+    inputs : int, or list or dict of laws
+        A count of standard normals, or scipy.stats laws, constants, ``multivariate_normal`` and
+        ``dirichlet``. A list gives the function a matrix, in which a multivariate law takes
+        several columns. A dict gives it a dict of arrays.
+    threshold : float or sequence of float
+        A list gives the curve, each entry to the error asked.
+    relative_error : float
+        The standard error to reach, as a share of the estimate.
+    max_cost : int, optional
+        The most evaluations, pilot included; by default two million. If they end first, the
+        result has a wider interval, and warns.
+    vectorized : bool
+        If False, ``limit_state`` gets one sample a call, and an exception counts as a NaN.
+    rng, workers, executor, progress
+        As in `normalizer`. Workers share the evaluations of each batch.
+
+    Returns
+    -------
+    FailureEstimate
+        With ``modes``, ``importance``, and the inputs given failure as ``states``, ``weights``
+        and ``mean(h)``. ``cost`` counts evaluations.
+
+    Examples
+    --------
+    >>> import fkcore as fk
+    >>> from scipy import stats
+    >>> inputs = {"strength": stats.norm(500, 40), "load": stats.norm(250, 30)}
+    >>> p = fk.failure_probability(lambda x: x["strength"] - x["load"], inputs=inputs, rng=1)
+    >>> round(p.log_value)  # exactly, -15.06
+    -15
+    >>> round(p.modes[0].point["load"]), round(p.importance["strength"], 1)
+    (340, 0.6)
+    """
+    checks.function("limit_state", limit_state, "x")
+    laws, given = Laws("inputs", inputs), _checked_thresholds(threshold)
+    error = checked_error(relative_error)
+    budget = _DEFAULT_COST if max_cost is None else checks.count("max_cost", max_cost, _LEAST_COST)
+    if laws.dimension > _MOST_INPUTS:
+        raise ValueError(
+            f"failure_probability takes up to {_MOST_INPUTS:,} random inputs, not "
+            f"{laws.dimension:,}. Use subset_simulation, which has no such limit."
+        )
+    require_memory(laws.dimension * 6e5, "Use subset_simulation, which needs far less.")
+    running = Running(rng, **options)
+    generator = stream(entropy(running.rng), 0)
+    function = LimitState(limit_state, laws, checks.flag("vectorized", vectorized), running)
+
+    thresholds, entries = np.unique(given, return_inverse=True)
+    reserve = int(_FOR_MODES * budget)
+    outcome = Strategy(function, thresholds, error, budget - reserve, generator).run()
+    sample, entries = outcome.sample, entries.reshape(given.shape)
+    _refuse_undefined(outcome)
+    usual = max(function.cost // 10, 8 * RAY_COST)
+    findings = _findings(outcome, min(budget - function.cost, usual))
+    logs = sample.log_estimates[:, entries]
+    estimate = from_logs(logs, cost=function.cost, warn=False)  # `_doubts` knows the remedies
+    result = extend(
+        estimate,
+        FailureEstimate,
+        notes=(),
+        threshold=plain(given),
+        method=sample.method,
+        _log_ceiling=min(outcome.search.log_level_probability + np.log(3), 0.0),
+        _skewness=0.0,
+        _log_stages=logs,
+        _errors=None,
+        **findings,
+    )
+    for doubt in _doubts(outcome, error, budget):
+        result = with_warning(result, doubt)
+    return result
+
+
+def _checked_thresholds(threshold: Any) -> np.ndarray:
+    if np.ndim(threshold) == 0:
+        return np.array(checks.number("threshold", threshold))
+    if np.ndim(threshold) > 1 or not 1 <= len(threshold) <= _MOST_THRESHOLDS:
+        raise ValueError(
+            f"threshold must be a number, or a list of 1 to {_MOST_THRESHOLDS:,} numbers, not of "
+            f"shape {np.shape(threshold)}."
+        )
+    return np.array([checks.number("each threshold", entry) for entry in threshold])
+
+
+def _refuse_undefined(outcome: Outcome) -> None:
+    """Rows without a margin were counted as failures. That must be lost in the error bar."""
+    sample = outcome.sample
+    if sample.undefined.size:
+        log_total = sample.log_probabilities[0] + np.log(sample.draws * sample.replicates)
+        share = np.exp(sample.log_undefined - log_total)
+        if share > min(sample.relative_errors[0] / 3, 0.02):
+            raise sample.limit_state.refusal(sample.undefined, share)
+
+
+def _findings(outcome: Outcome, allowance: int) -> dict[str, Any]:
+    """The fields of the result that come from the sample of failures."""
+    limit_state, failures = outcome.sample.limit_state, outcome.sample.failures
+    assert failures is not None
+    laws, weights, modes = limit_state.laws, np.empty(0), tuple[FailureMode, ...]()
+    importance = np.full(laws.dimension, np.nan)
+    if len(failures.z):
+        weights = np.exp(failures.log_weights - logsumexp(failures.log_weights))
+        failures, weights = failures.take(weights > 0), weights[weights > 0]
+        laws.require_reach(failures.z, weights)
+        cloud, safety = Cloud(failures.z, weights), outcome.search.safety
+        modes, importance = describe(cloud, failures.margins, limit_state, safety, allowance)
+    else:
+        laws.require_reach(outcome.search.frontier.z, outcome.search.frontier.weights)
+    return {
+        "modes": modes,
+        "importance": laws.by_input(importance),
+        "states": laws(failures.z),
+        "weights": weights,
+        "_groups": failures.replicates,
+    }
+
+
+def _doubts(outcome: Outcome, asked: float, max_cost: int) -> list[str]:
+    sample, found = outcome.sample, [outcome.doubt] if outcome.doubt else []
+    failures, cost = sample.effective_failures, sample.limit_state.cost
+    if (missed := sample.thresholds[failures == 0]).size:
+        pool = outcome.search.pool
+        found.append(
+            f"No failure at threshold {missed[-1]:g} was sampled in {cost:,} evaluations, so the "
+            "estimate is 0 and its interval ends at a rough bound. The pilot's lowest margin was "
+            f"{np.fmin.reduce(pool.margins, axis=None):.6g}. "
+            + (
+                "Raise max_cost."
+                if cost > max_cost / 2
+                else "Failure may be impossible, or the margin flat or at a local minimum there."
+            )
+        )
+    if not (met := failures > 0).any() or outcome.doubt:
+        return found
+    reached = sample.relative_errors[met].max()
+    if failures[met].min() < ENOUGH_FAILURES:
+        found.append(
+            f"Within max_cost={max_cost:,}, about {failures[met].min():.0f} of the failures "
+            "sampled carry the estimate, so it and its error bar may both be too small. Raise "
+            "max_cost."
+        )
+    elif reached > asked:
+        found.append(
+            f"Within max_cost={max_cost:,} the relative error is {reached:.2g}, and {asked:g} "
+            f"needs a max_cost of about {max_cost * (reached / asked) ** 2:.2g}. The wider error "
+            "bar holds."
+        )
+    return found

@@ -1,0 +1,98 @@
+"""What a weighted sample of failures says of their modes, and of the inputs that cause them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..._engine.states import State
+from .design_points import Descent
+from .fitting import Cloud, clusters, denoised, unit
+from .limit_state import LimitState, Safety
+
+_VALLEY = 0.5  # the density between two modes is below this share of the lower peak's
+
+
+@dataclass(frozen=True, eq=False)
+class FailureMode:
+    """One way in which the system fails: an entry of `FailureEstimate.modes`.
+
+    Attributes
+    ----------
+    share : float
+        Of the probability of failure. Where two margins fail together, the worse one counts.
+    point : ndarray or dict
+        The most likely failing inputs that were found (the design point), in the user's units.
+    reliability_index : float
+        That point's distance from the medians of the inputs, in standard normal deviations.
+    column : int
+        The column of the limit state that fails there.
+    """
+
+    share: float
+    point: State
+    reliability_index: float
+    column: int
+
+    def __repr__(self) -> str:
+        with np.printoptions(legacy="1.25", precision=4, threshold=12, linewidth=1000):
+            point = str(self.point)
+            if isinstance(self.point, dict):
+                named = [f"{key}={np.array2string(np.asarray(x))}" for key, x in self.point.items()]
+                point = ", ".join(named[:12] + ["..."] * (len(named) > 12))
+        return f"FailureMode({self.share:.1%}, column {self.column}, near {point})"
+
+
+def describe(
+    cloud: Cloud, margins: np.ndarray, limit_state: LimitState, safety: Safety, allowance: float
+) -> tuple[tuple[FailureMode, ...], np.ndarray]:
+    """The modes, largest first, and each normal's importance. Spends up to ``allowance``."""
+    columns = safety.by_column(np.nan_to_num(margins, nan=np.inf)).argmin(axis=1)
+    parts = clusters(cloud, columns)
+    groups = _merged(cloud, parts, columns)
+    groups.sort(key=lambda group: -cloud.weights[np.concatenate(group)].sum())
+    modes, last = [], limit_state.cost + allowance
+    for k, group in enumerate(groups):
+        own, column = cloud.take(np.concatenate(group)), int(columns[group[0][0]])
+
+        def margin(z: np.ndarray, column: int = column) -> np.ndarray:
+            return np.nan_to_num(limit_state(z)[:, column] - safety.threshold, nan=np.inf)
+
+        descent = Descent(margin, (last - limit_state.cost) / min(len(groups) - k, 4))
+        heaviest = cloud.take(group[0])
+        nearest = own.z[np.linalg.norm(own.z, axis=1).argmin()]
+        point = descent.nearer(nearest, denoised(heaviest.mean, heaviest.size**-0.5))
+        point = descent.along_the_boundary(point)
+        x = limit_state.laws.named(limit_state.laws.matrix(point[None])[0])
+        share = float(own.weights.sum() / cloud.weights.sum())
+        modes.append(FailureMode(share, x, float(np.linalg.norm(point)), column))
+    return tuple(modes), _importance(cloud, parts)
+
+
+def _merged(cloud: Cloud, parts: list[np.ndarray], columns: np.ndarray) -> list[list[np.ndarray]]:
+    """Join the clusters of one column that have no valley between them."""
+    joined = np.eye(len(parts), dtype=bool)
+    centres = np.array([cloud.take(part).mean for part in parts])
+    for i, j in zip(*np.triu_indices(len(parts), 1), strict=True):
+        if columns[parts[i][0]] == columns[parts[j][0]]:
+            both, gap = cloud.take(np.concatenate([parts[i], parts[j]])), centres[j] - centres[i]
+            along, length = (both.z - centres[i]) @ unit(gap), np.linalg.norm(gap)
+            stops = np.linspace(0, length, 7)[:, None]
+            density = np.exp(-np.square((along - stops) / max(length / 8, 0.3)) / 2) @ both.weights
+            joined[i, j] = density.min() > _VALLEY * min(density[0], density[-1])
+    count, labels = connected_components(joined, directed=False)
+    return [[parts[k] for k in np.flatnonzero(labels == label)] for label in range(count)]
+
+
+def _importance(cloud: Cloud, parts: list[np.ndarray]) -> np.ndarray:
+    """Shares of the squared shift of the normals, averaged over the clusters.
+
+    For a plane these are the squared direction cosines of FORM. An input that fails the system
+    by its spread, with no shift, counts by the change in its mean square.
+    """
+    shifts = np.zeros(cloud.z.shape[1])
+    for part in map(cloud.take, parts):
+        shifts += part.weights.sum() / cloud.weights.sum() * (part.mean**2 - 1 / part.size)
+    changes = np.abs(cloud.weights @ cloud.z**2 / cloud.weights.sum() - 1)
+    amounts = np.maximum(shifts, changes - 3 * np.sqrt(2 / cloud.size)).clip(0)
+    return amounts / (amounts.sum() or 1.0)

@@ -1,0 +1,152 @@
+"""How `failure_probability` spends its evaluations: search, sample, and if need be start again."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .limit_state import LimitState
+from .mixture import Mixture
+from .sampling import ImportanceSample, Sample
+from .search import Pool, Search, first_pool
+from .subset_sample import SubsetSample, pilot_stages
+
+_REPLICATES = 24
+_USUAL_SEARCH, _LONGEST_SEARCH = 0.45, 0.75  # shares of the budget
+_LEAST_SAMPLE = 768
+ENOUGH_FAILURES = 30  # effective, for an error bar to be believed
+_ANCHOR_SPACING = np.log(20)  # one fit serves the thresholds whose probabilities are this close
+_MOST_REFITS = 3
+_SUBSET_PILOT = 150_000  # evaluations, at most
+_LEAST_CHAINS = 20  # a replicate
+
+
+class Outcome(NamedTuple):
+    sample: Sample
+    search: Search  # at the lowest threshold
+    doubt: str | None = None
+
+
+class Strategy:
+    """``thresholds`` increase, so the first is the rarest."""
+
+    def __init__(
+        self,
+        limit_state: LimitState,
+        thresholds: np.ndarray,
+        error: float,
+        max_cost: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._limit_state, self._thresholds, self._rng = limit_state, thresholds, rng
+        self._error, self._max_cost = error, max_cost
+        usual_batch = min(150 + 2 * limit_state.laws.dimension, 2500)
+        self._batch = min(usual_batch, max(max_cost // 10, 4))
+
+    @property
+    def _left(self) -> int:
+        return self._max_cost - self._limit_state.cost
+
+    def run(self) -> Outcome:
+        pool = first_pool(self._limit_state, self._rng, self._batch)
+        searches = self._searches(pool)
+        rarest, sample = searches[0], self._importance_sample(searches)
+        for _ in range(_MOST_REFITS):
+            # A sample that proves a small part of what is needed is better spent on the fit.
+            spent = sample.draws * sample.replicates
+            if min(self._needed(sample), self._left) < 4 * spent or pool.full:
+                break
+            assert sample.latest is not None
+            pool.add(sample.mixture, sample.latest.z, sample.latest.margins)
+            for search in searches:
+                search.run(*[self._limit_state.cost + self._left / 4] * 2)
+            sample = self._importance_sample(searches)
+        if self._struggles(sample) and (chains := self._subset_sample(rarest)):
+            self._complete(chains)
+            return _believed(chains, sample, rarest)
+        self._complete(sample)
+        return Outcome(sample, rarest)
+
+    def _searches(self, pool: Pool) -> list[Search]:
+        """One at the lowest threshold, and then one wherever the probability has grown enough."""
+        searches = [Search(pool, self._thresholds[0], self._batch)]
+        usual = _USUAL_SEARCH * self._max_cost
+        searches[0].run(usual, _LONGEST_SEARCH * self._max_cost)
+        least = np.fmin.reduce(pool.margins, axis=1)
+        for threshold in self._thresholds[1:]:
+            least_new = searches[-1].log_probability + _ANCHOR_SPACING
+            if pool.log_mass(least <= threshold) > least_new:
+                searches.append(Search(pool, threshold, self._batch))
+                searches[-1].run(usual, usual)
+        return searches
+
+    def _importance_sample(self, searches: list[Search]) -> ImportanceSample:
+        mixture = Mixture.of(*((1.0, search.mixture()) for search in searches))
+        replicates = min(_REPLICATES, self._left)
+        sample = ImportanceSample(
+            mixture, self._limit_state, self._thresholds, replicates, self._rng
+        )
+        rows = max(_LEAST_SAMPLE * len(searches), min(self._limit_state.cost // 2, 2000))
+        self._extend(sample, rows)
+        return sample
+
+    def _extend(self, sample: Sample, cost: float) -> bool:
+        each = sample.replicates * sample.draw_cost
+        draws = int(min(np.ceil(cost / each), self._left // each))
+        if draws and 0.6 * self._left < draws * each:
+            draws = self._left // each
+        if draws:
+            sample.extend(draws)
+        return draws > 0
+
+    def _needed(self, sample: Sample) -> float:
+        """The further evaluations that the error asked seems to need, where failures were met."""
+        met = sample.effective_failures > 0
+        if not met.any():
+            return 0.0
+        errors, failures = sample.relative_errors[met], sample.effective_failures[met]
+        growth = max((errors.max() / self._error) ** 2, ENOUGH_FAILURES / failures.min())
+        return max(growth - 1, 0) * sample.draws * sample.replicates * sample.draw_cost
+
+    def _complete(self, sample: Sample) -> None:
+        while needed := self._needed(sample):
+            # Large steps, so that a sample seldom stops on an error bar that is small by luck.
+            spent = sample.draws * sample.replicates * sample.draw_cost
+            if not self._extend(sample, np.clip(1.2 * needed, spent / 2, 3 * spent)):
+                return
+
+    def _struggles(self, sample: ImportanceSample) -> bool:
+        """Whether the weights are so uneven that the subset method should do as well."""
+        failures, rows = sample.effective_failures.min(), sample.draws * sample.replicates
+        return bool(failures < 0.01 * rows)
+
+    def _subset_sample(self, rarest: Search) -> SubsetSample | None:
+        def score(margins: np.ndarray) -> np.ndarray:
+            return -rarest.safety(margins)
+
+        log_rarity = max(-rarest.log_level_probability, 3)
+        if self._left < 4 * _REPLICATES * _LEAST_CHAINS * log_rarity:
+            return None
+        allowance = min(self._left / 4, _SUBSET_PILOT)
+        if not (stages := pilot_stages(self._limit_state, score, allowance, self._rng)):
+            return None
+        chains = SubsetSample(
+            stages, score, self._limit_state, self._thresholds, _REPLICATES, self._rng
+        )
+        # About a third of what the method usually needs: small replicates are skewed.
+        cost = max((log_rarity / self._error) ** 2, _REPLICATES * _LEAST_CHAINS * chains.draw_cost)
+        return chains if self._extend(chains, cost) else None
+
+
+def _believed(chains: Sample, weighted: Sample, rarest: Search) -> Outcome:
+    """Either method errs by missing failures, so one that finds far more of them is believed."""
+    with np.errstate(invalid="ignore"):
+        excess = weighted.log_probabilities - chains.log_probabilities
+        margin = 4 * np.hypot(weighted.relative_errors, np.nan_to_num(chains.relative_errors))
+    if not (excess > margin).any():
+        return Outcome(chains, rarest)
+    return Outcome(
+        weighted,
+        rarest,
+        "The subset method missed failures that importance sampling met but could not sample "
+        "well, so the estimate may be too low. Give each failure mode a column of its own.",
+    )
