@@ -41,6 +41,12 @@ class Cloud(NamedTuple):
         weights = np.minimum(self.weights / self.weights.sum(), 1 / self.size)
         return Cloud(self.z, weights / weights.sum())
 
+    @property
+    def noise_edge(self) -> float:
+        """The largest variance that such a sample of N(0, I) would show (Marchenko and Pastur)."""
+        dimension, heaviest = self.z.shape[1], self.weights.max() / self.weights.sum()
+        return float(1 + 2 * np.sqrt(dimension / self.size) + dimension * heaviest)
+
     def principal_axes(self) -> tuple[np.ndarray, np.ndarray]:
         """The variances, largest first, and their axes. Both may be fewer than the dimension."""
         rows = (self.z - self.mean) * np.sqrt(self.weights / self.weights.sum())[:, None]
@@ -64,7 +70,8 @@ def denoised(vector: np.ndarray, noise: float) -> np.ndarray:
     small = np.abs(vector) < noise * np.sqrt(2 * np.log(len(vector)) + 2)
     if small.sum() <= 2:
         return vector
-    kept = 1 - (small.sum() - 2) * noise**2 / max(vector[small] @ vector[small], 1e-300)
+    by_chance = (small.sum() - 2 + np.sqrt(2 * small.sum())) * noise**2
+    kept = 1 - by_chance / max(vector[small] @ vector[small], 1e-300)
     return np.where(small, max(kept, 0.0) * vector, vector)
 
 
@@ -92,9 +99,8 @@ def _apart(cloud: Cloud) -> np.ndarray:
     even = cloud.evened()
     (variances, axes), centre = even.principal_axes(), even.mean
     dimension = cloud.z.shape[1]
-    noise_edge = (1 + np.sqrt(dimension / even.size)) ** 2  # Marchenko and Pastur
     bulk = max((variances.sum() - variances[0]) / dimension, 1.0) if dimension > 8 else 1.0
-    if variances[0] > bulk * (noise_edge + _SPLIT_ABOVE - 1):
+    if variances[0] > bulk * (1.05 * even.noise_edge + _SPLIT_ABOVE - 1):
         apart = (cloud.z - centre) @ axes[0] > 0
         for _ in range(3):
             if apart.any() and not apart.all():
@@ -127,7 +133,7 @@ def fit_normal(cloud: Cloud, hints: list[np.ndarray]) -> Normal:
     ratio = (dimension - 1) / even.size
     scaled = variances / max(variances.sum() / (dimension - 1), _NARROWEST**2)
     too_narrow = (scaled < 0.7 * (1 - np.sqrt(ratio)) ** 2) & (ratio < 0.5)
-    kept = np.flatnonzero((scaled > 1.15 * (1 + np.sqrt(ratio)) ** 2) | too_narrow)
+    kept = np.flatnonzero((scaled > 1.15 * even.noise_edge) | too_narrow)
     others = dimension - 1 - len(kept)
     bulk = 1.0
     if others:

@@ -1,6 +1,6 @@
 """Laws to draw normals from in place of their own. A density is given as its ratio to N(0, I)."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import logsumexp
@@ -35,9 +35,14 @@ class Normal:
             z += (noise @ self.axes.T * (self.spreads - self.bulk)) @ self.axes
         return z
 
-    def no_narrower_than_nominal(self) -> "Normal":
-        """The same law, with tails heavy enough for the weights to have a variance."""
-        return Normal(self.mean, max(self.bulk, 1.0), self.axes, np.maximum(self.spreads, 1.0))
+    def widened(self, step: float) -> "Normal":
+        """At a step of 1, no narrower than N(0, I), so that the weights have a variance."""
+        spreads = np.append(self.spreads, self.bulk)
+        spreads *= (np.maximum(1 / spreads, 1 + 0.5 / len(self.mean))) ** step
+        return Normal(self.mean, spreads[-1], self.axes, spreads[:-1])
+
+    def with_unit_spread_along_mean(self) -> "Normal":
+        return replace(self, spreads=np.append(max(self.spreads[0], 1), self.spreads[1:]))
 
 
 @dataclass(frozen=True)
@@ -100,27 +105,29 @@ class Mixture:
         picks = (np.arange(rows) + rng.random()) / rows
         return self.shape(picks, rng.standard_normal((rows, dimension)), rng)
 
-    def tuned(self, z: np.ndarray, log_weights: np.ndarray) -> "Mixture":
-        """With the shares that give the least variance, as a weighted sample of failures tells."""
-        logs = self.log_ratios(z)
-        top = logs.max(axis=0)
-        densities, shares = np.exp(logs - top), self.shares
-        costs = np.exp(log_weights - top - (log_weights - top).max())
-        for _ in range(20):
-            shares = shares * np.sqrt(densities @ (costs / (shares @ densities) ** 2))
-            shares = np.maximum(shares / shares.sum(), 1e-6)
-        return Mixture(self.components, shares / shares.sum())
+
+def best_shares(log_ratios: np.ndarray, log_weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Of some laws (rows), the shares of least variance, as weighted failures (columns) tell."""
+    top = log_ratios.max(axis=0)
+    densities, costs = np.exp(log_ratios - top), np.exp(log_weights - top - max(log_weights - top))
+    for _ in range(30):
+        shares = shares * np.sqrt(densities @ (costs / (shares @ densities) ** 2))
+        shares = np.maximum(shares / shares.sum(), 1e-6)
+    return shares / shares.sum()
+
+
+def very_wide(dimension: int, depth: float) -> Normal:
+    """It hits any half-space at this depth once in twenty draws, if with negligible weight."""
+    return Normal(np.zeros(dimension), max(depth / 1.6, 1.5))
 
 
 def wide(dimension: int, depth: float) -> Mixture:
-    """A law that meets failures in any direction, ``depth`` standard deviations out.
+    """Three laws that meet failures in any direction, ``depth`` standard deviations out.
 
-    Its first part gives usable weights. The second hits a half-space in any dimension, if with
-    negligible weight, and the third meets the failures that one input can cause alone.
+    The first gives usable weights, and the last meets the failures that one input causes alone.
     """
-    origin = np.zeros(dimension)
     return Mixture.of(
-        (1, Normal(origin, np.sqrt(1 + depth**2 / (dimension + 0.5)))),
-        (1, Normal(origin, max(depth / 1.6, 1.5))),
-        (1 if dimension > 2 else 0, OneWideInput(1.2 * depth)),
+        (1, Normal(np.zeros(dimension), np.sqrt(1 + depth**2 / (dimension + 0.5)))),
+        (1, very_wide(dimension, depth)),
+        (1 if dimension > 2 else 0.1, OneWideInput(1.2 * depth)),
     )

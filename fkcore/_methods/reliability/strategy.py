@@ -6,8 +6,9 @@ import numpy as np
 
 from .limit_state import LimitState
 from .mixture import Mixture
+from .pool import Pool
 from .sampling import ImportanceSample, Sample
-from .search import Pool, Search, first_pool
+from .search import Search, first_law
 from .subset_sample import SubsetSample, pilot_stages
 
 _REPLICATES = 24
@@ -47,20 +48,23 @@ class Strategy:
         return self._max_cost - self._limit_state.cost
 
     def run(self) -> Outcome:
-        pool = first_pool(self._limit_state, self._rng, self._batch)
+        pool = Pool(self._limit_state, self._rng)
+        pool.draw(first_law(pool.dimension), self._batch)
         searches = self._searches(pool)
         rarest, sample = searches[0], self._importance_sample(searches)
         for _ in range(_MOST_REFITS):
             # A sample that proves a small part of what is needed is better spent on the fit.
             spent = sample.draws * sample.replicates
-            if min(self._needed(sample), self._left) < 4 * spent or pool.full:
+            small_part = min(self._needed(sample), self._left) >= 4 * spent
+            if not small_part or pool.full or sample.effective_failures.max() < 2:
                 break
             assert sample.latest is not None
             pool.add(sample.mixture, sample.latest.z, sample.latest.margins)
             for search in searches:
                 search.run(*[self._limit_state.cost + self._left / 4] * 2)
             sample = self._importance_sample(searches)
-        if self._struggles(sample) and (chains := self._subset_sample(rarest)):
+        log_rarity = max(-rarest.log_level_probability, 3)
+        if self._struggles(sample, log_rarity) and (chains := self._chains(rarest, log_rarity)):
             self._complete(chains)
             return _believed(chains, sample, rarest)
         self._complete(sample)
@@ -80,7 +84,7 @@ class Strategy:
         return searches
 
     def _importance_sample(self, searches: list[Search]) -> ImportanceSample:
-        mixture = Mixture.of(*((1.0, search.mixture()) for search in searches))
+        mixture = Mixture.of(*((1.0, search.final_law()) for search in searches))
         replicates = min(_REPLICATES, self._left)
         sample = ImportanceSample(
             mixture, self._limit_state, self._thresholds, replicates, self._rng
@@ -114,16 +118,21 @@ class Strategy:
             if not self._extend(sample, np.clip(1.2 * needed, spent / 2, 3 * spent)):
                 return
 
-    def _struggles(self, sample: ImportanceSample) -> bool:
-        """Whether the weights are so uneven that the subset method should do as well."""
-        failures, rows = sample.effective_failures.min(), sample.draws * sample.replicates
-        return bool(failures < 0.01 * rows)
+    def _struggles(self, sample: ImportanceSample, log_rarity: float) -> bool:
+        """Whether the weights are too uneven to trust, or no better than the subset method.
 
-    def _subset_sample(self, rarest: Search) -> SubsetSample | None:
+        That method's relative variance is about 3 log(p)^2 an evaluation. Uneven weights hide
+        part of theirs, so they must do far better.
+        """
+        limit = max(log_rarity**2 / 2, 50)
+        if 0 < sample.effective_failures.min() < ENOUGH_FAILURES:
+            self._extend(sample, min(ENOUGH_FAILURES * limit, self._left / 8))
+        return bool(sample.effective_failures.min() * limit < sample.draws * sample.replicates)
+
+    def _chains(self, rarest: Search, log_rarity: float) -> SubsetSample | None:
         def score(margins: np.ndarray) -> np.ndarray:
             return -rarest.safety(margins)
 
-        log_rarity = max(-rarest.log_level_probability, 3)
         if self._left < 4 * _REPLICATES * _LEAST_CHAINS * log_rarity:
             return None
         allowance = min(self._left / 4, _SUBSET_PILOT)

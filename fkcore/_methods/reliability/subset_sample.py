@@ -53,6 +53,11 @@ class SubsetSample(Sample):
         super().__init__(limit_state, thresholds, replicates, rng)
         self._stages, self._score, self.draw_cost = stages, score, evaluations(stages)
 
+    @property
+    def effective_failures(self) -> np.ndarray:
+        """A replicate's failures are kin, so only the agreement of the replicates tells."""
+        return np.nan_to_num(0.5 / np.maximum(self.relative_errors, 1e-9) ** 2)
+
     def _draw(self, draws: int) -> None:
         owners = np.repeat(np.arange(self.replicates), draws)
         z = self.rng.standard_normal((len(owners), self.limit_state.laws.dimension))

@@ -1,0 +1,95 @@
+"""From the pool to the next law to draw from: a few normal laws for each cluster of failures."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .fitting import clusters, downhill, fit_normal, unit
+from .mixture import Mixture, Normal, best_shares, wide
+from .pool import Pool
+
+FEW_DIMENSIONS = 6  # in which a mean needs no hint
+_TEMPERING = 0.7  # small modes get more than their share, so that they are measured too
+# Of the sample that counts: the clusters' laws as fitted, wider, and heavy-tailed; one law for all
+# the failures; and the three wide laws.
+_PLAIN_SHARES = np.array([0.25, 0.2, 0.3, 0.05, 0.08, 0.06, 0.06])
+_TUNED = 0.7  # the part of those shares that cross-validation decides
+
+Fitted = list[tuple[float, Normal]]
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """``safeties`` has a row for each point of the pool, and a column for each margin."""
+
+    pool: Pool
+    safeties: np.ndarray
+    design_points: list[np.ndarray]
+    depth: float
+
+    def by_cluster(self, rows: np.ndarray) -> Fitted:
+        cloud, columns = self.pool.cloud(rows), self.safeties[rows].argmin(axis=1)
+        modes = _nearest(cloud.z, self.design_points)
+        parts = clusters(cloud, columns * (len(self.design_points) + 1) + modes + 1)
+        centres = np.array([unit(cloud.take(part).mean) for part in parts])
+        owners = np.array([columns[part[0]] for part in parts])
+        fitted = []
+        for k, part in enumerate(parts):
+            own, hints = cloud.take(part), []
+            if self.pool.dimension > FEW_DIMENSIONS:
+                rivals = np.flatnonzero(owners == owners[k])
+                nearest = rivals[(self.pool.z @ centres[rivals].T).argmax(axis=1)] == k
+                slope = self._slope(nearest, owners[k])
+                hints = [hint for hint in (slope, *self.design_points) if hint is not None]
+            fitted.append((own.weights.sum() ** _TEMPERING, fit_normal(own, hints)))
+        return fitted
+
+    def onward(self, rows: np.ndarray) -> Mixture:
+        """For the next round of the search. A law that hugged its level would never pass it."""
+        fitted = self.by_cluster(rows)
+        laws = [(share, law.with_unit_spread_along_mean()) for share, law in fitted]
+        laws += [(share, law.widened(1)) for share, law in fitted]
+        if len(fitted) == 1:
+            return Mixture.of(*laws)
+        overall = fit_normal(self.pool.cloud(rows), []).widened(1)
+        return Mixture.of((0.8, Mixture.of(*laws)), (0.2, overall))
+
+    def final(self, rows: np.ndarray) -> Mixture:
+        """For the sample that counts, with the shares that did best on failures left out of a fit.
+
+        Where there are more modes than the pool has met, that favours the broader laws.
+        """
+        shares = _PLAIN_SHARES
+        if len(rows) >= 8:
+            folds = np.arange(len(rows)) % 4
+            log_ratios = np.empty((len(shares), len(rows)))
+            for fold in range(4):
+                z = self.pool.z[rows[folds == fold]]
+                families = self._families(rows[folds != fold])
+                log_ratios[:, folds == fold] = [family.log_ratio(z) for family in families]
+            tuned = best_shares(log_ratios, self.pool.log_weights[rows], shares)
+            shares = _TUNED * tuned + (1 - _TUNED) * shares
+        return Mixture.of(*zip(shares, self._families(rows), strict=True))
+
+    def _families(self, rows: np.ndarray) -> list[Mixture]:
+        fitted = self.by_cluster(rows)
+        families = [
+            Mixture.of(*((share, law.widened(step)) for share, law in fitted))
+            for step in (0, 0.5, 1)
+        ]
+        overall = fit_normal(self.pool.cloud(rows), []) if len(fitted) > 1 else fitted[0][1]
+        others = [overall.widened(0.8), *wide(self.pool.dimension, self.depth).components]
+        return families + [Mixture.of((1, law)) for law in others]
+
+    def _slope(self, chosen: np.ndarray, column: int) -> np.ndarray | None:
+        latest = 150 + 3 * self.pool.dimension
+        rows = np.flatnonzero(chosen & self.pool.ordinary(self.depth))[-latest:]
+        return downhill(self.pool.z[rows], self.safeties[rows, column])
+
+
+def _nearest(z: np.ndarray, points: list[np.ndarray]) -> np.ndarray:
+    """For each row, the point whose plane it lies farthest past, or -1 if well short of all."""
+    if not points:
+        return np.full(len(z), -1)
+    past = z @ np.array([unit(point) for point in points]).T - np.linalg.norm(points, axis=1)
+    return np.where(past.max(axis=1) > -1.0, past.argmax(axis=1), -1)

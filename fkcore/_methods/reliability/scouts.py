@@ -1,0 +1,95 @@
+"""Finding the failure modes that the margin does not lead to, by their design points."""
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from .design_points import RAY_COST, Descent
+from .fitting import beyond, downhill, unit
+from .limit_state import Safety
+from .pool import Pool
+
+_MOST_DESCENTS, _MOST_IN_VAIN = 40, 3
+_MOST_COLUMNS = 200
+_NEGLIGIBLE = np.log(1e-3)
+
+
+class Scouts:
+    """``design_points`` holds those of the modes found, that mattered when they were found."""
+
+    def __init__(self, pool: Pool, safety: Safety) -> None:
+        self._pool, self._safety = pool, safety
+        self.design_points: list[np.ndarray] = []
+        self._ends: list[np.ndarray] = []  # of all descents
+        self._starts: list[int] = []
+        self._in_vain = 0.0  # descents since the last new mode
+        self._tried_columns = pool.margins.shape[1] == 1
+
+    @property
+    def exhausted(self) -> bool:
+        return len(self._ends) >= _MOST_DESCENTS or self._in_vain >= _MOST_IN_VAIN
+
+    def weighty(self, log_probability: float) -> list[tuple[float, np.ndarray]]:
+        """The design points that still matter, each with its share by FORM."""
+        logs = [log_ndtr(-np.linalg.norm(point)) for point in self.design_points]
+        top = max([log_probability, *logs])
+        pairs = zip(logs, self.design_points, strict=True)
+        return [(np.exp(log - top), point) for log, point in pairs if log > top + _NEGLIGIBLE]
+
+    def follow_strays(
+        self, failed: np.ndarray, centres: list[np.ndarray], usual_cost: float, most_cost: float
+    ) -> None:
+        """Descend from the failures that no known mode explains, while the budget allows."""
+        z, limit_state = self._pool.z, self._pool.limit_state
+        one_slope = self._pool.dimension + 1 + 2 * RAY_COST
+        strays = failed.copy()
+        strays[self._starts] = False
+        for point, slack in [(c, 0.8) for c in centres] + [(end, 0.2) for end in self._ends]:
+            strays &= ~beyond(z, point, slack)
+        while strays.any() and not self.exhausted:
+            allowance = (usual_cost - limit_state.cost) / 3
+            # The first slope may take far more than its third, as it may be the whole answer.
+            if not self._ends and not centres and one_slope < most_cost - limit_state.cost:
+                allowance = max(allowance, one_slope)
+            if allowance < one_slope:
+                return
+            rows = np.flatnonzero(strays)
+            self._starts.append(rows[np.linalg.norm(z[rows], axis=1).argmin()])
+            descent = Descent(lambda z: self._safety(limit_state(z)), allowance)
+            self._record(descent.from_failure(z[self._starts[-1]]), failed, centres)
+            strays &= ~beyond(z, self._ends[-1], 0.2)
+            strays[self._starts[-1]] = False
+
+    def try_columns(
+        self, failed: np.ndarray, centres: list[np.ndarray], depth: float, usual_cost: float
+    ) -> None:
+        """Once, when the pool can tell each column's slope: look down it, a little past depth."""
+        pool, limit_state = self._pool, self._pool.limit_state
+        rows = np.flatnonzero(pool.ordinary(depth))[-(200 + 3 * pool.dimension) :]
+        if self._tried_columns or len(rows) < 1.5 * pool.dimension + 20:
+            return
+        self._tried_columns, safeties = True, self._safety.by_column(pool.margins)
+        for column in np.argsort(safeties.min(axis=0), kind="stable")[:_MOST_COLUMNS]:
+            slope = downhill(pool.z[rows], safeties[rows, column])
+            if limit_state.cost + RAY_COST >= usual_cost or len(self._ends) >= _MOST_DESCENTS:
+                return
+            known = (*centres, *self._ends)
+            if slope is None or any(unit(slope) @ unit(point) > 0.93 for point in known):
+                continue
+
+            def margin(z: np.ndarray, column: int = column) -> np.ndarray:
+                return self._safety.by_column(limit_state(z))[:, column]
+
+            far = (depth + 2) * unit(slope)
+            if margin(far[None])[0] <= 0:
+                descent = Descent(margin, (usual_cost - limit_state.cost) / 8 + RAY_COST)
+                self._record(descent.from_failure(far), failed, centres)
+
+    def _record(self, point: np.ndarray, failed: np.ndarray, centres: list[np.ndarray]) -> None:
+        self._ends.append(point)
+        if any(beyond(point, other, 0.5) for other in (*centres, *self.design_points)):
+            self._in_vain += 1
+        elif log_ndtr(-np.linalg.norm(point)) < self._pool.log_mass(failed) + _NEGLIGIBLE:
+            self._in_vain += 0.5
+        else:
+            self.design_points.append(point)
+            self._in_vain = 0
