@@ -16,7 +16,7 @@ from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.states import State
 from ..shared.arguments import checked_error
 from ..shared.laws import GivenLaws, Laws
-from ..shared.weighted_sample import SampledEstimate
+from ..shared.weighted_sample import SampledProbability
 from .design_points import RAY_COST
 from .fitting import Cloud
 from .limit_state import LimitState
@@ -30,7 +30,7 @@ _MODES_SHOWN = 6
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class FailureEstimate(SampledEstimate):
+class FailureEstimate(SampledProbability):
     """The `Estimate` of `failure_probability`: a scalar, or one entry a threshold.
 
     With several thresholds, the modes, the importance and the sample are those of the lowest.
@@ -54,14 +54,13 @@ class FailureEstimate(SampledEstimate):
     importance: State
     method: str
     _log_ceiling: float  # the upper end of the interval, where no failure was met
-    _skewness: Numbers
 
     def log_interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
         """The logs of the ends of `interval`. With no failure met, it runs from 0 to a bound."""
         low, high = super().log_interval(level)
         missed = np.isneginf(self.log_value)
         high = np.where(missed, self._log_ceiling, high)
-        return plain(np.where(missed, -np.inf, low)), plain(np.minimum(high, 0.0))
+        return plain(np.where(missed, -np.inf, low)), plain(high)
 
     def __repr__(self) -> str:
         lines = [super().__repr__().replace(" moves", " evaluations", 1)]
@@ -159,7 +158,7 @@ def failure_probability(
         threshold=plain(given),
         method=sample.method,
         _log_ceiling=min(outcome.search.log_level_probability + np.log(3), 0.0),
-        _skewness=0.0,
+        _skewness=plain(sample.skewnesses[entries]),
         _log_stages=logs,
         _errors=None,
         **findings,

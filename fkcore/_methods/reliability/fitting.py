@@ -91,7 +91,19 @@ def clusters(cloud: Cloud, labels: np.ndarray) -> list[np.ndarray]:
             waiting += [rows[apart], rows[~apart]]
         else:
             found.append(rows)
-    return found
+    return _reassigned(cloud, labels, _reassigned(cloud, labels, found))
+
+
+def _reassigned(cloud: Cloud, labels: np.ndarray, parts: list[np.ndarray]) -> list[np.ndarray]:
+    """A step of k-means, since a split by one plane cuts the edges off other clusters."""
+    if len(parts) == 1:
+        return parts
+    clouds, rows = [cloud.take(part) for part in parts], np.concatenate(parts)
+    centres = np.array([denoised(own.mean, own.size**-0.5) for own in clouds])
+    offsets = np.log([own.weights.sum() for own in clouds]) - np.square(centres).sum(axis=1) / 2
+    allowed = labels[rows, None] == labels[[part[0] for part in parts]]
+    best = np.where(allowed, cloud.z[rows] @ centres.T + offsets, -np.inf).argmax(axis=1)
+    return [rows[best == k] for k in np.unique(best)]
 
 
 def _apart(cloud: Cloud) -> np.ndarray:

@@ -70,18 +70,27 @@ def describe(
 
 
 def _merged(cloud: Cloud, parts: list[np.ndarray], columns: np.ndarray) -> list[list[np.ndarray]]:
-    """Join the clusters of one column that have no valley between them."""
+    """Groups of clusters, heaviest first, that share a column and have no valley between them."""
     joined = np.eye(len(parts), dtype=bool)
     centres = np.array([cloud.take(part).mean for part in parts])
-    for i, j in zip(*np.triu_indices(len(parts), 1), strict=True):
-        if columns[parts[i][0]] == columns[parts[j][0]]:
-            both, gap = cloud.take(np.concatenate([parts[i], parts[j]])), centres[j] - centres[i]
-            along, length = (both.z - centres[i]) @ unit(gap), np.linalg.norm(gap)
-            stops = np.linspace(0, length, 7)[:, None]
-            density = np.exp(-np.square((along - stops) / max(length / 8, 0.3)) / 2) @ both.weights
-            joined[i, j] = density.min() > _VALLEY * min(density[0], density[-1])
+    masses = np.array([cloud.weights[part].sum() for part in parts])
+    for i, part in enumerate(parts):
+        for j in np.argsort(np.linalg.norm(centres - centres[i], axis=1)):
+            # A small cluster joins one larger, and must not be a bridge between two.
+            bridge = joined[i].sum() > 1 and masses[i] < masses[j] / 3
+            if masses[j] > masses[i] and columns[part[0]] == columns[parts[j][0]] and not bridge:
+                both = cloud.take(np.concatenate([part, parts[j]]))
+                joined[i, j] = not _valley(both, centres[i], centres[j])
     count, labels = connected_components(joined, directed=False)
-    return [[parts[k] for k in np.flatnonzero(labels == label)] for label in range(count)]
+    order = np.argsort(-masses, kind="stable")
+    return [[parts[k] for k in order if labels[k] == label] for label in range(count)]
+
+
+def _valley(cloud: Cloud, start: np.ndarray, end: np.ndarray) -> bool:
+    along, length = (cloud.z - start) @ unit(end - start), np.linalg.norm(end - start)
+    stops = np.linspace(0, length, 7)[:, None]
+    density = np.exp(-np.square((along - stops) / max(length / 8, 0.3)) / 2) @ cloud.weights
+    return bool(density.min() < _VALLEY * min(density[0], density[-1]))
 
 
 def _importance(cloud: Cloud, parts: list[np.ndarray]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """From the pool to the next law to draw from: a few normal laws for each cluster of failures."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,9 +11,9 @@ from .pool import Pool
 
 FEW_DIMENSIONS = 6  # in which a mean needs no hint
 _TEMPERING = 0.7  # small modes get more than their share, so that they are measured too
-# Of the sample that counts: the clusters' laws as fitted, wider, and heavy-tailed; one law for all
-# the failures; and the three wide laws.
-_PLAIN_SHARES = np.array([0.25, 0.2, 0.3, 0.05, 0.08, 0.06, 0.06])
+# Of the sample that counts: the clusters' laws as fitted, wider, and heavy-tailed; unit laws at the
+# design points; one law for all the failures; and the three wide laws.
+_PLAIN_SHARES = np.array([0.25, 0.2, 0.25, 0.05, 0.05, 0.08, 0.06, 0.06])
 _TUNED = 0.7  # the part of those shares that cross-validation decides
 
 Fitted = list[tuple[float, Normal]]
@@ -24,23 +25,33 @@ class Fitter:
 
     pool: Pool
     safeties: np.ndarray
-    design_points: list[np.ndarray]
+    modes: list[tuple[float, np.ndarray]]  # shares and design points, as the scouts found them
     depth: float
+
+    @cached_property
+    def _design_points(self) -> list[np.ndarray]:
+        return [point for _, point in self.modes]
+
+    @cached_property
+    def _ordinary(self) -> np.ndarray:
+        """The latest rows from which a slope can be told."""
+        return np.flatnonzero(self.pool.ordinary(self.depth))[-(600 + 6 * self.pool.dimension) :]
 
     def by_cluster(self, rows: np.ndarray) -> Fitted:
         cloud, columns = self.pool.cloud(rows), self.safeties[rows].argmin(axis=1)
-        modes = _nearest(cloud.z, self.design_points)
-        parts = clusters(cloud, columns * (len(self.design_points) + 1) + modes + 1)
+        modes = _nearest(cloud.z, self._design_points)
+        parts = clusters(cloud, columns * (len(self.modes) + 1) + modes + 1)
         centres = np.array([unit(cloud.take(part).mean) for part in parts])
         owners = np.array([columns[part[0]] for part in parts])
-        fitted = []
+        fitted, alignments = [], self.pool.z[self._ordinary] @ centres.T
         for k, part in enumerate(parts):
             own, hints = cloud.take(part), []
             if self.pool.dimension > FEW_DIMENSIONS:
                 rivals = np.flatnonzero(owners == owners[k])
-                nearest = rivals[(self.pool.z @ centres[rivals].T).argmax(axis=1)] == k
-                slope = self._slope(nearest, owners[k])
-                hints = [hint for hint in (slope, *self.design_points) if hint is not None]
+                near = self._ordinary[rivals[alignments[:, rivals].argmax(axis=1)] == k]
+                near = near[-(150 + 3 * self.pool.dimension) :]
+                slope = downhill(self.pool.z[near], self.safeties[near, owners[k]])
+                hints = [hint for hint in (slope, *self._design_points) if hint is not None]
             fitted.append((own.weights.sum() ** _TEMPERING, fit_normal(own, hints)))
         return fitted
 
@@ -79,12 +90,9 @@ class Fitter:
         ]
         overall = fit_normal(self.pool.cloud(rows), []) if len(fitted) > 1 else fitted[0][1]
         others = [overall.widened(0.8), *wide(self.pool.dimension, self.depth).components]
+        spots = [(share**_TEMPERING, Normal(point)) for share, point in self.modes]
+        families.append(Mixture.of(*spots) if spots else families[-1])
         return families + [Mixture.of((1, law)) for law in others]
-
-    def _slope(self, chosen: np.ndarray, column: int) -> np.ndarray | None:
-        latest = 150 + 3 * self.pool.dimension
-        rows = np.flatnonzero(chosen & self.pool.ordinary(self.depth))[-latest:]
-        return downhill(self.pool.z[rows], self.safeties[rows, column])
 
 
 def _nearest(z: np.ndarray, points: list[np.ndarray]) -> np.ndarray:

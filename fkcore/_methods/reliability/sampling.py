@@ -37,10 +37,11 @@ class Sample:
     ----------
     draws : how many each replicate has made.
     draw_cost : the most evaluations that a draw takes.
+    least_draws : the fewest that are worth making together.
     """
 
     method: str
-    draw_cost = 1
+    draw_cost = least_draws = 1
 
     def __init__(
         self,
@@ -68,6 +69,11 @@ class Sample:
         raise NotImplementedError
 
     @property
+    def cost(self) -> int:
+        """At most."""
+        return self.draws * self.replicates * self.draw_cost
+
+    @property
     def log_estimates(self) -> np.ndarray:
         """Shape (replicates, thresholds)."""
         return self._log_sums - np.log(self.draws)
@@ -79,9 +85,19 @@ class Sample:
     @property
     def relative_errors(self) -> np.ndarray:
         """NaN where nothing failed."""
+        return self._ratios.std(axis=0, ddof=1) / np.sqrt(self.replicates)
+
+    @property
+    def skewnesses(self) -> np.ndarray:
+        """Of a replicate, where positive."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            third = np.mean((self._ratios - 1) ** 3, axis=0)
+            return np.nan_to_num(third / self._ratios.std(axis=0) ** 3, posinf=0).clip(0)
+
+    @property
+    def _ratios(self) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            ratios = np.exp(self.log_estimates - self.log_probabilities)
-        return ratios.std(axis=0, ddof=1) / np.sqrt(self.replicates)
+            return np.exp(self.log_estimates - self.log_probabilities)
 
     @property
     def effective_failures(self) -> np.ndarray:

@@ -8,7 +8,7 @@ from .fitting import beyond, downhill, unit
 from .limit_state import Safety
 from .pool import Pool
 
-_MOST_DESCENTS, _MOST_IN_VAIN = 40, 3
+_MOST_IN_VAIN = 3
 _MOST_COLUMNS = 200
 _NEGLIGIBLE = np.log(1e-3)
 
@@ -26,7 +26,12 @@ class Scouts:
 
     @property
     def exhausted(self) -> bool:
-        return len(self._ends) >= _MOST_DESCENTS or self._in_vain >= _MOST_IN_VAIN
+        return self._enough or self._in_vain >= _MOST_IN_VAIN
+
+    @property
+    def _enough(self) -> bool:
+        """Past this many modes, a broad law is cheaper than a descent to each."""
+        return len(self._ends) >= 8 + 5000 / (self._pool.dimension + 40)
 
     def weighty(self, log_probability: float) -> list[tuple[float, np.ndarray]]:
         """The design points that still matter, each with its share by FORM."""
@@ -70,7 +75,7 @@ class Scouts:
         self._tried_columns, safeties = True, self._safety.by_column(pool.margins)
         for column in np.argsort(safeties.min(axis=0), kind="stable")[:_MOST_COLUMNS]:
             slope = downhill(pool.z[rows], safeties[rows, column])
-            if limit_state.cost + RAY_COST >= usual_cost or len(self._ends) >= _MOST_DESCENTS:
+            if limit_state.cost + RAY_COST >= usual_cost or self._enough:
                 return
             known = (*centres, *self._ends)
             if slope is None or any(unit(slope) @ unit(point) > 0.93 for point in known):

@@ -16,8 +16,7 @@ from .scouts import Scouts
 
 _FIRST_DEPTH, _DEEPEST = 4.0, 37.0  # standard deviations
 _WIDE_SHARE = 0.25
-_LEVEL_SHARE = 0.05  # of a batch: the effective number of points that a level must keep
-_SETTLED_SHARE = 0.25  # and that the failures must reach
+_SETTLED_SHARE = 0.25  # of a batch: the effective number of failures that ends the search
 _A_FEW = 3  # effective failures, that tell roughly how rare they are
 _MOST_ROUNDS, _MOST_IDLE_ROUNDS = 60, 4
 _LAST_LOOK = 150  # draws
@@ -61,7 +60,8 @@ class Search:
                 idle, best = 0, (min(log_level, best[0]), max(self._failures, best[1]))
             else:
                 idle += 1
-                if not self._failures:  # on a plateau, only wider draws can find a way down
+                plateau = np.sum(self._safeties == self._measured) > _A_FEW
+                if plateau and not self._failures:  # only wider draws can find a way down
                     self._depth = min(1.6 * self._depth, _DEEPEST)
 
     @property
@@ -107,12 +107,14 @@ class Search:
         sizes = np.exp(2 * np.logaddexp.accumulate(logs) - np.logaddexp.accumulate(2 * logs))
         ends = np.flatnonzero(np.append(safeties[1:] > safeties[:-1], True))
         ends = ends[safeties[ends] <= self._measured]
-        thin = np.flatnonzero(sizes[ends[:-1]] < _LEVEL_SHARE * self._batch)
+        enough = min(4 + self.pool.dimension / 10, self._batch / 20 + 1)
+        thin = np.flatnonzero(sizes[ends[:-1]] < enough)
         self._level = float(safeties[ends[thin[-1] if thin.size else 0]])
         self._measured = float(safeties[ends[thin[-1] + 1 if thin.size else 0]])
 
     def _fitter(self) -> Fitter:
-        return Fitter(self.pool, self._by_column, self._scouts.design_points, self._depth)
+        modes = self._scouts.weighty(self.log_probability)
+        return Fitter(self.pool, self._by_column, modes, self._depth)
 
     def _next_law(self) -> Mixture:
         parts, leading, fitter = [], self._safeties <= self._level, self._fitter()

@@ -18,7 +18,6 @@ ENOUGH_FAILURES = 30  # effective, for an error bar to be believed
 _ANCHOR_SPACING = np.log(20)  # one fit serves the thresholds whose probabilities are this close
 _MOST_REFITS = 3
 _SUBSET_PILOT = 150_000  # evaluations, at most
-_LEAST_CHAINS = 20  # a replicate
 
 
 class Outcome(NamedTuple):
@@ -51,24 +50,30 @@ class Strategy:
         pool = Pool(self._limit_state, self._rng)
         pool.draw(first_law(pool.dimension), self._batch)
         searches = self._searches(pool)
-        rarest, sample = searches[0], self._importance_sample(searches)
+        rarest, sample = searches[0], self._refitted(searches)
+        log_rarity = max(-rarest.log_level_probability, 3)
+        if self._struggles(sample, log_rarity) and (chains := self._chains(rarest, log_rarity)):
+            if _variance(chains) < 2 * _variance(sample) or sample.effective_failures.min() < 10:
+                self._complete(chains)
+                return _believed(chains, sample, rarest)
+            self._complete(sample)
+            return _believed(sample, chains, rarest)
+        self._complete(sample)
+        return Outcome(sample, rarest)
+
+    def _refitted(self, searches: list[Search]) -> ImportanceSample:
+        """A sample that proves a small part of what is needed is better spent on the fit."""
+        pool, before, sample = searches[0].pool, np.inf, self._importance_sample(searches)
         for _ in range(_MOST_REFITS):
-            # A sample that proves a small part of what is needed is better spent on the fit.
-            spent = sample.draws * sample.replicates
-            small_part = min(self._needed(sample), self._left) >= 4 * spent
-            if not small_part or pool.full or sample.effective_failures.max() < 2:
+            small_part = min(self._needed(sample), self._left) >= 4 * sample.cost
+            if not small_part or pool.full or _variance(sample) >= before / 1.5:
                 break
             assert sample.latest is not None
             pool.add(sample.mixture, sample.latest.z, sample.latest.margins)
             for search in searches:
                 search.run(*[self._limit_state.cost + self._left / 4] * 2)
-            sample = self._importance_sample(searches)
-        log_rarity = max(-rarest.log_level_probability, 3)
-        if self._struggles(sample, log_rarity) and (chains := self._chains(rarest, log_rarity)):
-            self._complete(chains)
-            return _believed(chains, sample, rarest)
-        self._complete(sample)
-        return Outcome(sample, rarest)
+            before, sample = _variance(sample), self._importance_sample(searches)
+        return sample
 
     def _searches(self, pool: Pool) -> list[Search]:
         """One at the lowest threshold, and then one wherever the probability has grown enough."""
@@ -95,12 +100,13 @@ class Strategy:
 
     def _extend(self, sample: Sample, cost: float) -> bool:
         each = sample.replicates * sample.draw_cost
-        draws = int(min(np.ceil(cost / each), self._left // each))
+        draws = int(min(max(np.ceil(cost / each), sample.least_draws), self._left // each))
         if draws and 0.6 * self._left < draws * each:
             draws = self._left // each
-        if draws:
-            sample.extend(draws)
-        return draws > 0
+        if draws < sample.least_draws:
+            return False
+        sample.extend(draws)
+        return True
 
     def _needed(self, sample: Sample) -> float:
         """The further evaluations that the error asked seems to need, where failures were met."""
@@ -109,13 +115,12 @@ class Strategy:
             return 0.0
         errors, failures = sample.relative_errors[met], sample.effective_failures[met]
         growth = max((errors.max() / self._error) ** 2, ENOUGH_FAILURES / failures.min())
-        return max(growth - 1, 0) * sample.draws * sample.replicates * sample.draw_cost
+        return max(growth - 1, 0) * sample.cost
 
     def _complete(self, sample: Sample) -> None:
         while needed := self._needed(sample):
             # Large steps, so that a sample seldom stops on an error bar that is small by luck.
-            spent = sample.draws * sample.replicates * sample.draw_cost
-            if not self._extend(sample, np.clip(1.2 * needed, spent / 2, 3 * spent)):
+            if not self._extend(sample, np.clip(1.2 * needed, sample.cost / 2, 3 * sample.cost)):
                 return
 
     def _struggles(self, sample: ImportanceSample, log_rarity: float) -> bool:
@@ -127,13 +132,13 @@ class Strategy:
         limit = max(log_rarity**2 / 2, 50)
         if 0 < sample.effective_failures.min() < ENOUGH_FAILURES:
             self._extend(sample, min(ENOUGH_FAILURES * limit, self._left / 8))
-        return bool(sample.effective_failures.min() * limit < sample.draws * sample.replicates)
+        return bool(sample.effective_failures.min() * limit < sample.cost)
 
     def _chains(self, rarest: Search, log_rarity: float) -> SubsetSample | None:
         def score(margins: np.ndarray) -> np.ndarray:
             return -rarest.safety(margins)
 
-        if self._left < 4 * _REPLICATES * _LEAST_CHAINS * log_rarity:
+        if self._left < 8 * _REPLICATES * SubsetSample.least_draws * log_rarity:
             return None
         allowance = min(self._left / 4, _SUBSET_PILOT)
         if not (stages := pilot_stages(self._limit_state, score, allowance, self._rng)):
@@ -141,21 +146,27 @@ class Strategy:
         chains = SubsetSample(
             stages, score, self._limit_state, self._thresholds, _REPLICATES, self._rng
         )
-        # About a third of what the method usually needs: small replicates are skewed.
-        cost = max((log_rarity / self._error) ** 2, _REPLICATES * _LEAST_CHAINS * chains.draw_cost)
+        # About a third of what the method usually needs, as a trial.
+        cost = min((log_rarity / max(self._error, 0.03)) ** 2, self._left / 3)
         return chains if self._extend(chains, cost) else None
 
 
-def _believed(chains: Sample, weighted: Sample, rarest: Search) -> Outcome:
+def _variance(sample: Sample) -> float:
+    """The relative variance times the cost, at the worst threshold."""
+    errors = sample.relative_errors
+    return float(np.where(np.isnan(errors), np.inf, errors).max()) ** 2 * sample.cost
+
+
+def _believed(chosen: Sample, other: Sample, rarest: Search) -> Outcome:
     """Either method errs by missing failures, so one that finds far more of them is believed."""
     with np.errstate(invalid="ignore"):
-        excess = weighted.log_probabilities - chains.log_probabilities
-        margin = 4 * np.hypot(weighted.relative_errors, np.nan_to_num(chains.relative_errors))
-    if not (excess > margin).any():
-        return Outcome(chains, rarest)
+        shortfall = 1 - np.exp(chosen.log_probabilities - other.log_probabilities)
+        margin = 3.5 * np.hypot(other.relative_errors, np.nan_to_num(chosen.relative_errors))
+    if not (shortfall > margin).any():
+        return Outcome(chosen, rarest)
     return Outcome(
-        weighted,
+        other,
         rarest,
-        "The subset method missed failures that importance sampling met but could not sample "
-        "well, so the estimate may be too low. Give each failure mode a column of its own.",
+        f"Failures that {other.method} met were missed by {chosen.method}, so the estimate may "
+        "be too low. Give each failure mode a column of its own, or raise max_cost.",
     )

@@ -40,6 +40,7 @@ class SubsetSample(Sample):
     """A draw is a chain. The states that stay below each level weigh the shell that they lie in."""
 
     method = "the subset method"
+    least_draws = 20  # a small population gives a very skewed estimate
 
     def __init__(
         self,

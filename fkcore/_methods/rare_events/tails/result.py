@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...._engine import states
-from ...._engine.estimates import Estimate, Numbers, plain
+from ...._engine.estimates import Estimate, Numbers
 from ...._engine.model import FeynmanKac
 from ...._engine.running import Running
 from ...._engine.states import State
-from ...shared.weighted_sample import SampledEstimate
+from ...shared.weighted_sample import SampledProbability
 from .answer import Answer
 from .budget import Budget
 from .event import Event
@@ -28,7 +28,7 @@ FEW_LINEAGES = 30
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class TailEstimate(SampledEstimate):
+class TailEstimate(SampledProbability):
     """The `Estimate` of `tail_probability`: a scalar, or one entry a threshold.
 
     Attributes
@@ -51,7 +51,6 @@ class TailEstimate(SampledEstimate):
     paths: State | None
     times: np.ndarray | None
     _guide: Callable[[], Guide]
-    _skewness: Numbers  # of a replicate: the larger of what the last trial and the final run show
 
     @functools.cached_property
     def model(self) -> FeynmanKac:
@@ -70,22 +69,6 @@ class TailEstimate(SampledEstimate):
         if self.paths is None:
             raise ValueError("This estimate kept no paths. Ask for them with keep_paths=True.")
         return super().mean(h)
-
-    def log_interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
-        """The logs of the ends of `interval`, which never passes 1."""
-        low, high = super().log_interval(level)
-        return low, plain(np.minimum(high, 0.0))
-
-    def _stretch_for_skew(self, level: float) -> Numbers:
-        """From the measured skew, since a lattice leaves far more than a lognormal law has.
-
-        A run that lacks the rare large replicates has both its value and its error bar too small.
-        So Student's quantile q gains the Cornish-Fisher term g (2 q^2 + 1) / (6 R^(1/2)), with g
-        twice the sample skewness of the R replicates, since such a run understates that too.
-        """
-        quantile = self._quantile(level)
-        term = (2 * quantile**2 + 1) / (6 * math.sqrt(len(self.samples)))
-        return 2 * self._skewness * term / quantile
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n  Method: {self.method}"
