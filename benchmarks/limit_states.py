@@ -208,3 +208,82 @@ OWN = {
     ),
     "not rare": plane(5, 0.2),
 }
+
+
+def fatigue(blocks, limit):
+    """Miner's sum of gamma damages, against a lognormal capacity."""
+    return Problem(
+        lambda x: limit * np.exp(0.2 * x[:, 0]) - x[:, 1:].sum(axis=1),
+        [stats.norm()] + [stats.gamma(0.5)] * blocks,
+        over_a_normal(lambda v: stats.gamma.sf(limit * np.exp(0.2 * v), blocks / 2)),
+    )
+
+
+def resonance(width):
+    """Failure in a narrow band of frequencies, and only under a strong load."""
+    return Problem(
+        lambda x: np.maximum(np.abs(x[:, 0] - 2) / width - 1, 3.5 - x[:, 1]),
+        4,
+        (sf(2 - width) - sf(2 + width)) * sf(3.5),
+    )
+
+
+def redundant_pairs(pairs, depth):
+    """A series of pairs, each of which fails when both its members do."""
+    return Problem(
+        lambda x: depth - x.reshape(len(x), pairs, 2).min(axis=2).max(axis=1),
+        2 * pairs,
+        any_of(*[sf(depth) ** 2] * pairs),
+    )
+
+
+def portfolio(assets, correlation, loss):
+    covariance = correlation + (1 - correlation) * np.eye(assets)
+    return Problem(
+        lambda x: loss + x.sum(axis=1),
+        [stats.multivariate_normal(np.zeros(assets), covariance)],
+        sf(loss / np.sqrt(covariance.sum())),
+    )
+
+
+def levee(years, height):
+    river = stats.gumbel_r(3, 0.4)
+    return Problem(
+        lambda x: height + 0.15 * x[:, 0] - x[:, 1:].max(axis=1),
+        [stats.norm()] + [river] * years,
+        over_a_normal(lambda v: -np.expm1(years * river.logcdf(height + 0.15 * v))),
+    )
+
+
+def saturating_sensor():
+    """The margin is clipped, so it is flat over all ordinary inputs."""
+    [normal] = directions(1, 6)
+    return Problem(lambda x: np.minimum(5.2 - x @ normal, 1.0), 6, sf(5.2))
+
+
+def rounded_solver():
+    """A solver that prints two digits, and diverges past collapse."""
+    [normal] = directions(1, 15)
+
+    def limit_state(x):
+        gap = 4.5 - x @ normal
+        return np.where(gap < -0.3, -np.inf, np.ceil(10 * gap) / 10)
+
+    return Problem(limit_state, 15, sf(4.5))
+
+
+# These were written after the method was fixed.
+HELD_OUT = {
+    "fatigue, 13 inputs": fatigue(12, 32),
+    "resonance": resonance(0.02),
+    "4 redundant pairs": redundant_pairs(4, 3.3),
+    "60 correlated assets": portfolio(60, 0.3, 190),
+    "levee over 30 years": levee(30, 9.5),
+    "saturating sensor": saturating_sensor(),
+    "rounded solver": rounded_solver(),
+    "blend of 4 shares": Problem(
+        lambda x: 0.93 - x[:, :2].sum(axis=1),
+        [stats.dirichlet([2, 3, 4, 6])],
+        stats.beta.sf(0.93, 5, 10),
+    ),
+}

@@ -111,8 +111,8 @@ def _apart(cloud: Cloud) -> np.ndarray:
     even = cloud.evened()
     (variances, axes), centre = even.principal_axes(), even.mean
     dimension = cloud.z.shape[1]
-    bulk = max((variances.sum() - variances[0]) / dimension, 1.0) if dimension > 8 else 1.0
-    if variances[0] > bulk * (1.05 * even.noise_edge + _SPLIT_ABOVE - 1):
+    bulk = max((variances.sum() - variances[0]) / dimension, 1.0)
+    if variances[0] > _SPLIT_ABOVE + bulk * (1.05 * even.noise_edge - 1):
         apart = (cloud.z - centre) @ axes[0] > 0
         for _ in range(3):
             if apart.any() and not apart.all():

@@ -9,7 +9,7 @@ import numpy as np
 from ..._engine import checks
 from ..._engine.blocks import Block, replicate
 from ..._engine.running import Running
-from ..shared.laws import Laws
+from ..shared.laws import Laws, as_text
 
 _PIECES, _LEAST_ROWS = 16, 32  # how a batch is cut for workers, however many there are
 
@@ -84,13 +84,11 @@ class LimitState:
 
     def refusal(self, z: np.ndarray, share: float) -> Exception:
         """The error to raise when points like z, where there is no margin, bear on the answer."""
-        x = self.laws.named(self.laws.matrix(z[None])[0])
-        with np.printoptions(legacy="1.25", precision=6, threshold=20):
-            advice = (
-                f"Such inputs would make up {share:.0%} of the probability of failure. One is "
-                f"{x!r}. Return -inf where the system has failed and inf where it is safe, or "
-                "give laws that exclude these inputs."
-            )
+        advice = (
+            f"Such inputs would make up {share:.0%} of the probability of failure. One is "
+            f"{as_text(self.laws.row(z))}. Return -inf where the system has failed and inf where "
+            "it is safe, or give laws that exclude these inputs."
+        )
         if not self._vectorized and isinstance(error := self._results(z[None])[0], Exception):
             error.add_note(advice)
             return error

@@ -1,15 +1,17 @@
 """What a weighted sample of failures says of their modes, and of the inputs that cause them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..._engine.states import State
+from ..shared.laws import as_text
 from .design_points import Descent
 from .fitting import Cloud, clusters, denoised, unit
 from .limit_state import LimitState, Safety
 
+_SAME_POINT = 1.0  # standard deviations between the design points of one mode
 _VALLEY = 0.5  # the density between two modes is below this share of the lower peak's
 
 
@@ -35,12 +37,7 @@ class FailureMode:
     column: int
 
     def __repr__(self) -> str:
-        with np.printoptions(legacy="1.25", precision=4, threshold=12, linewidth=1000):
-            point = str(self.point)
-            if isinstance(self.point, dict):
-                named = [f"{key}={np.array2string(np.asarray(x))}" for key, x in self.point.items()]
-                point = ", ".join(named[:12] + ["..."] * (len(named) > 12))
-        return f"FailureMode({self.share:.1%}, column {self.column}, near {point})"
+        return f"FailureMode({self.share:.1%}, column {self.column}, near {as_text(self.point)})"
 
 
 def describe(
@@ -51,7 +48,8 @@ def describe(
     parts = clusters(cloud, columns)
     groups = _merged(cloud, parts, columns)
     groups.sort(key=lambda group: -cloud.weights[np.concatenate(group)].sum())
-    modes, last = [], limit_state.cost + allowance
+    last = limit_state.cost + allowance
+    found: list[FailureMode] = []  # with their points as normals
     for k, group in enumerate(groups):
         own, column = cloud.take(np.concatenate(group)), int(columns[group[0][0]])
 
@@ -63,10 +61,16 @@ def describe(
         nearest = own.z[np.linalg.norm(own.z, axis=1).argmin()]
         point = descent.nearer(nearest, denoised(heaviest.mean, heaviest.size**-0.5))
         point = descent.along_the_boundary(point)
-        x = limit_state.laws.named(limit_state.laws.matrix(point[None])[0])
         share = float(own.weights.sum() / cloud.weights.sum())
-        modes.append(FailureMode(share, x, float(np.linalg.norm(point)), column))
-    return tuple(modes), _importance(cloud, parts)
+        for j, other in enumerate(found):
+            if other.column == column and np.linalg.norm(other.point - point) < _SAME_POINT:
+                found[j] = replace(other, share=other.share + share)
+                break
+        else:
+            found.append(FailureMode(share, point, float(np.linalg.norm(point)), column))
+    found.sort(key=lambda mode: -mode.share)
+    modes = tuple(replace(mode, point=limit_state.laws.row(mode.point)) for mode in found)
+    return modes, _importance(cloud, parts)
 
 
 def _merged(cloud: Cloud, parts: list[np.ndarray], columns: np.ndarray) -> list[list[np.ndarray]]:

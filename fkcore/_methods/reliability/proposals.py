@@ -14,6 +14,7 @@ _TEMPERING = 0.7  # small modes get more than their share, so that they are meas
 # Of the sample that counts: the clusters' laws as fitted, wider, and heavy-tailed; unit laws at the
 # design points; one law for all the failures; and the three wide laws.
 _PLAIN_SHARES = np.array([0.25, 0.2, 0.25, 0.05, 0.05, 0.08, 0.06, 0.06])
+_BROAD_SHARES = np.array([0, 0, 0, 0, 0.6, 0.2, 0, 0.2])
 _TUNED = 0.7  # the part of those shares that cross-validation decides
 
 Fitted = list[tuple[float, Normal]]
@@ -80,7 +81,11 @@ class Fitter:
                 log_ratios[:, folds == fold] = [family.log_ratio(z) for family in families]
             tuned = best_shares(log_ratios, self.pool.log_weights[rows], shares)
             shares = _TUNED * tuned + (1 - _TUNED) * shares
-        return Mixture.of(*zip(shares, self._families(rows), strict=True))
+        families = self._families(rows)
+        # Among many modes there are always more, and no point of the pool may speak for them.
+        unseen = min(max(len(families[0].shares), len(self.modes)) / 30, 0.7) ** 2
+        shares = (1 - unseen) * shares + unseen * _BROAD_SHARES
+        return Mixture.of(*zip(shares, families, strict=True))
 
     def _families(self, rows: np.ndarray) -> list[Mixture]:
         fitted = self.by_cluster(rows)

@@ -129,7 +129,7 @@ class Strategy:
         That method's relative variance is about 3 log(p)^2 an evaluation. Uneven weights hide
         part of theirs, so they must do far better.
         """
-        limit = max(log_rarity**2 / 2, 50)
+        limit = max(log_rarity**2, 50)
         if 0 < sample.effective_failures.min() < ENOUGH_FAILURES:
             self._extend(sample, min(ENOUGH_FAILURES * limit, self._left / 8))
         return bool(sample.effective_failures.min() * limit < sample.cost)

@@ -10,16 +10,18 @@ import numpy as np
 
 from ..._engine import checks, states
 from ..._engine.blocks import replicate
-from ..._engine.estimates import Estimate
+from ..._engine.estimates import Estimate, with_warning
 from ..._engine.memory import require_memory
 from ..._engine.random import Seed, stream
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.states import State
 from ..shared.arguments import budget, checked_levels
-from ..shared.laws import GivenLaws, Laws
+from ..shared.laws import GivenLaws, Laws, as_text
 from ..shared.moves import crank_nicolson
 from ..shared.weighted_sample import SampledEstimate, pool_samples
+from .fitting import Cloud
 from .subset_chains import AdaptiveLevels, FixedLevels, Problem, Stage, evaluations
+from .wide_look import LEAST_COST, WideLook
 
 _EVALUATIONS = 10_000  # the default budget, for each particle of each replicate
 _PILOT_SIZES = (60, 1000)
@@ -148,6 +150,8 @@ def subset_simulation(
     This is `subset_method` on standard normals Z, which quantiles map to the inputs. Its move,
     sqrt(1 - s^2) Z + s N(0, I), works in any dimension; the pilot tunes s at each level, and
     fits a rough boundary that spares the score most of the proposals that it would refuse.
+    A last wide look, for a tenth of the cost at most, warns of modes that the score hid.
+    `failure_probability` usually needs far fewer evaluations.
 
     Parameters
     ----------
@@ -195,7 +199,21 @@ def subset_simulation(
     running = Running(rng, **options)
     result = _solve(problem, None, moves, particles, replicates, max_cost, running)
     laws.require_reach(np.asarray(result.states), result.weights)
-    return dataclasses.replace(result, states=laws(result.states))
+    allowance = max(result.cost // 10, LEAST_COST)
+    if max_cost is not None:
+        allowance = min(allowance, int(max_cost) - result.cost)
+    look = WideLook(lambda z: score(laws(z)), problem.threshold, allowance, running.rng)
+    missed = look.missed(result, Cloud(np.asarray(result.states), result.weights))
+    result = dataclasses.replace(result, states=laws(result.states), cost=result.cost + look.cost)
+    if missed:
+        result = with_warning(
+            result,
+            "The score does not lead to all of the event, so the estimate is too low. A wide look "
+            f"found a further {missed.multiple:.2g} times as much near "
+            f"{as_text(laws.row(missed.point))}. Use failure_probability, which samples every "
+            "mode that it finds.",
+        )
+    return result
 
 
 def _solve(

@@ -13,6 +13,7 @@ from .marginal import NEAR, Marginal
 GivenLaws = int | Sequence[Any] | Mapping[str, Any]
 
 _STRAYS, _NEGLIGIBLE = 0.5, 0.1  # shares of a sample that may lie beyond a law's reach
+_SHOWN = 12  # inputs, in a message
 _KINDS = (
     "a scipy.stats law of one variable with valid parameters, as stats.norm(3, 2) is, a finite "
     "number, or a stats.multivariate_normal(mean, cov) or stats.dirichlet(alpha)"
@@ -101,6 +102,10 @@ class Laws:
             for key, entry in zip(self._keys, self._entries, strict=True)
         }
 
+    def row(self, z: np.ndarray) -> State:
+        """One row of normals as the user's inputs."""
+        return self.named(self.matrix(z[None])[0])
+
     def by_input(self, amounts: np.ndarray) -> State:
         """An amount for each normal, as one for each input. A Dirichlet's is shared evenly."""
         row = np.zeros(self._width) if self._entries else amounts
@@ -126,6 +131,15 @@ class Laws:
                         and np.average(depths > tail.reach, None, weights) > share
                     ):
                         raise ValueError(_beyond_reach(entry.name, tail.reach, sign > 0))
+
+
+def as_text(row: State) -> str:
+    """One row of inputs on one line, cut short if there are many."""
+    if isinstance(row, dict):
+        named = [f"{key}={as_text(value)}" for key, value in list(row.items())[:_SHOWN]]
+        return ", ".join(named + ["..."] * (len(row) > _SHOWN))
+    numbers = [f"{value:.4g}" for value in np.ravel(row)[:_SHOWN]] + ["..."] * (row.size > _SHOWN)
+    return f"[{', '.join(numbers)}]" if np.ndim(row) else numbers[0]
 
 
 def _beyond_reach(name: str, depth: float, upper: bool) -> str:
