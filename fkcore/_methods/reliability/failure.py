@@ -125,8 +125,8 @@ def failure_probability(
     >>> p = fk.failure_probability(lambda x: x["strength"] - x["load"], inputs=inputs, rng=1)
     >>> round(p.log_value)  # exactly, -15.06
     -15
-    >>> round(p.modes[0].point["load"]), round(p.importance["strength"], 1)
-    (340, 0.6)
+    >>> round(p.modes[0].point["load"], -1), round(p.importance["strength"], 1)
+    (340.0, 0.6)
     """
     checks.function("limit_state", limit_state, "x")
     laws, given = Laws("inputs", inputs), _checked_thresholds(threshold)

@@ -80,10 +80,9 @@ class Strategy:
         searches = [Search(pool, self._thresholds[0], self._batch)]
         usual = _USUAL_SEARCH * self._max_cost
         searches[0].run(usual, _LONGEST_SEARCH * self._max_cost)
-        least = np.fmin.reduce(pool.margins, axis=1)
         for threshold in self._thresholds[1:]:
             least_new = searches[-1].log_probability + _ANCHOR_SPACING
-            if pool.log_mass(least <= threshold) > least_new:
+            if pool.log_mass((pool.margins <= threshold).any(axis=1)) > least_new:
                 searches.append(Search(pool, threshold, self._batch))
                 searches[-1].run(usual, usual)
         return searches

@@ -104,7 +104,7 @@ class Laws:
 
     def row(self, z: np.ndarray) -> State:
         """One row of normals as the user's inputs."""
-        return self.named(self.matrix(z[None])[0])
+        return self._for_reading(self.matrix(z[None])[0])
 
     def by_input(self, amounts: np.ndarray) -> State:
         """An amount for each normal, as one for each input. A Dirichlet's is shared evenly."""
@@ -112,7 +112,12 @@ class Laws:
         for entry in self._entries:
             own, width = amounts[entry.normals], len(row[entry.columns])
             row[entry.columns] = own if len(own) == width else own.sum() / width
-        return self.named(row)
+        return self._for_reading(row)
+
+    def _for_reading(self, row: np.ndarray) -> State:
+        if self._keys is None:
+            return row
+        return {key: x if np.ndim(x) else float(x) for key, x in self.named(row).items()}
 
     def require_reach(self, z: np.ndarray, weights: np.ndarray | None = None) -> None:
         """Refuse a sample that rests on a tail which its law cannot compute.

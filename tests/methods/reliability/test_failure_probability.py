@@ -188,7 +188,7 @@ def test_undefined_margins_are_an_error_only_where_they_matter():
     assert agrees(fk.failure_probability(single(6), inputs=2, vectorized=False, rng=1), sf(3))
     with pytest.raises(ValueError, match=r"returned NaN. Such inputs would make up \d\d%"):
         fk.failure_probability(rows(3), inputs=2, rng=1)
-    with pytest.raises(ValueError, match="math domain error|nonnegative") as raised:
+    with pytest.raises(ValueError, match=r"math domain error|nonnegative") as raised:
         fk.failure_probability(single(3), inputs=2, vectorized=False, rng=1)
     assert "Such inputs" in raised.value.__notes__[-1]
 
