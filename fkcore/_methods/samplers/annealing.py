@@ -1,29 +1,35 @@
 """Interacting annealing: partition functions, Bayesian evidence and global minima."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Unpack
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
 
 import numpy as np
 
 from ..._engine import checks, states
-from ..._engine.blocks import Block, replicate
+from ..._engine.blocks import replicate
+from ..._engine.estimates import with_warning
 from ..._engine.memory import require_memory, swarm_row_bytes
-from ..._engine.model import Chain, FeynmanKac
-from ..._engine.random import Seed
+from ..._engine.model import Chain
+from ..._engine.random import Seed, entropy, stream
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
-from ..._engine.swarm import Swarm
 from ..shared.arguments import budget, increasing
-from ..shared.moves import Evaluated
-from ..shared.weighted_sample import BlockSample, SamplerEstimate, pool_samples
-from .interacting_mcmc import Sampler
-from .tempering import AdaptiveTempering, Temperature, Tempering
+from ..shared.laws import GivenLaws, Laws
+from ..shared.weighted_sample import SamplerEstimate, pool_samples
+from .chains import Temperature
+from .schedule import Cooling
+from .shortcut import Term
+from .targets import DensityPrior, Initial, LawsPrior, Target
+from .tempering import AdaptiveTempering, FixedTempering, Tempering
+from .tuning import Plan, Tuning
+from .waste_free import Annealed, WasteFree
 
 _MOVES = 100_000  # the default budget, for each particle of each replicate
 _PILOT_SIZES = (500, 2000)
-_ESS_FRACTION = 0.8
+_PILOT_A_COORDINATE = 25
+_OWN_ESS_FRACTION, _DEFAULT_ESS_FRACTION = 0.8, 0.6  # with the user's move, and with ours
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -45,7 +51,7 @@ class AnnealingEstimate(SamplerEstimate):
 
 @with_running_options
 def anneal(
-    initial: Callable[[np.random.Generator, int], State],
+    initial: Initial | GivenLaws,
     energy: Callable[[State], Any],
     *,
     log_prior: Callable[[State], Any] | None = None,
@@ -67,16 +73,22 @@ def anneal(
     large beta finds the minimum of V. A small pilot run chooses the schedule and tunes the
     default move, and both are then frozen.
 
+    The default move mixes draws from normal laws fitted to the pilot with local steps, and every
+    state of its chains counts. Where those laws fit the last measure, importance sampling from
+    them gives most of Z, and the particles give the rest.
+
     Parameters
     ----------
-    initial : callable
-        ``initial(rng, size)`` draws ``size`` rows from lambda.
+    initial : laws, or callable
+        Lambda as laws, as `failure_probability` takes its inputs. The moves are then made where
+        lambda is a standard normal, so bounds and vague priors need no thought. Or
+        ``initial(rng, size)``, which draws ``size`` rows, with ``log_prior`` or ``move``.
     energy : callable
         ``energy(x)`` is V, shape (rows,). A value of +inf forbids a state.
     log_prior : callable, optional
         The log-density of lambda up to a constant, shape (rows,), and -inf outside its support.
-        It selects the default move for real arrays: random-walk Metropolis, with steps shaped
-        like the pilot's cloud. Give this or ``move``.
+        It selects the default move, for real arrays. That stays in the plane of the draws, if
+        they have one, as proportions do.
     move : callable, optional
         ``move(rng, beta, x)`` must leave the measure at ``beta`` invariant, on any kind of state.
         It may update ``x`` in place and return it.
@@ -84,10 +96,10 @@ def anneal(
         The last inverse temperature, or the whole schedule.
     ess_fraction : float, optional
         An adaptive schedule keeps this effective share of the particles of finite energy at each
-        step: 0.8 by default.
+        step: 0.6 by default, and 0.8 with your own ``move``.
     moves : int, optional
-        At each temperature. By default one call of ``move``, or as many default moves as take a
-        particle across the cloud.
+        At each temperature. By default one call of ``move``, or as many default moves as a chain
+        needs to forget its start.
     max_cost : int, optional
         The most moves, first draws and pilot included. By default, 100,000 for each particle.
     particles, replicates, rng, resampling, workers, executor, progress
@@ -107,54 +119,61 @@ def anneal(
 
     Examples
     --------
-    >>> import numpy as np, fkcore as fk
-    >>> z = fk.anneal(
-    ...     lambda rng, size: rng.normal(size=(size, 2)),
-    ...     lambda x: np.sum(x**2, axis=1) / 2,
-    ...     log_prior=lambda x: -np.sum(x**2, axis=1) / 2,
-    ...     beta=9, replicates=10, rng=1,
-    ... )
-    >>> round(z.value, 2)  # exactly, 1 / (1 + beta)
-    0.1
+    >>> import fkcore as fk
+    >>> from scipy import stats
+    >>> prior = {"rate": stats.expon()}
+    >>> z = fk.anneal(prior, lambda x: -stats.poisson.logpmf(3, x["rate"]), rng=1)
+    >>> round(1 / z.value), round(z.mean(lambda x: x["rate"]).value)  # exactly, 16 and 2
+    (16, 2)
     """
-    tempering = _tempering(initial, energy, log_prior, move)
-    betas, ess_fraction = _schedule(beta, ess_fraction)
+    checks.function("energy", energy, "x")
+    usual_fraction = _DEFAULT_ESS_FRACTION if move is None else _OWN_ESS_FRACTION
+    betas, ess_fraction = _schedule(beta, ess_fraction, usual_fraction)
     moves = None if moves is None else checks.count("moves", moves)
     particles = checks.count("particles", particles)
     replicates = checks.count("replicates", replicates)
     selection, rows = Selection(resampling), particles * replicates
     running = Running(rng, **options)
-    needs_pilot = ess_fraction is not None or move is None
-    size = int(np.clip(rows // 20, *_PILOT_SIZES)) if needs_pilot else 0
+    problem = _problem(initial, energy, log_prior, move, running)
+    size, row_bytes = _sizes(problem, rows)
+    if isinstance(problem, Tempering) and ess_fraction is None:
+        size = 0
     max_cost = budget(max_cost, _MOVES * (rows + size))
-    row_bytes = 3 * swarm_row_bytes(Chain(initial, lambda rng, t, x: x), particles)
     require_memory(particles * row_bytes, "Use fewer particles and more replicates.")
 
-    if needs_pilot:
-        pilot = AdaptiveTempering(
-            tempering, betas, ess_fraction, moves, max_cost / (rows + size), max_cost
+    if size:
+        cooling = Cooling(betas, ess_fraction, moves, max_cost / (rows + size), max_cost)
+        pilot = (
+            Tuning(problem, cooling)
+            if isinstance(problem, Target)
+            else AdaptiveTempering(problem, cooling)
         )
-        [(schedule, pilot_cost)] = replicate(
-            pilot, running.in_this_thread(), particles=size, row_bytes=row_bytes
+        [(plan, pilot_cost)] = replicate(
+            pilot, running.in_this_thread(), particles=size, row_bytes=4 * row_bytes
         )
     else:
-        schedule, pilot_cost = [Temperature(b, moves or 1) for b in betas.tolist()], 0
-    if (needed := pilot_cost + rows * _moves(schedule)) > max_cost:
+        plan, pilot_cost = Plan(1, [Temperature(b, moves or 1) for b in betas.tolist()], None), 0
+    if pilot_cost + rows * plan.cost > max_cost:
+        plan = plan._replace(shortcut=None)
+    if (needed := pilot_cost + rows * plan.cost) > max_cost:
         raise RuntimeError(
             f"The schedule up to beta = {betas[-1]:.6g} needs {needed:,} moves, and max_cost is "
             f"{max_cost:,}. Raise it, or use fewer particles, replicates or temperatures."
         )
 
+    following = plan, selection, replicates
     blocks = replicate(
-        _Annealer(Sampler(_model(tempering, schedule), selection, replicates), schedule),
+        WasteFree(problem, *following)
+        if isinstance(problem, Target)
+        else FixedTempering(problem, *following),
         running,
         particles=particles,
         replicates=replicates,
         row_bytes=row_bytes,
-        steps=len(schedule),
+        steps=len(plan.schedule),
     )
     best = min(blocks, key=lambda block: block.best_energy)
-    return pool_samples(
+    result = pool_samples(
         [block.sample for block in blocks],
         AnnealingEstimate,
         particles=particles,
@@ -163,31 +182,96 @@ def anneal(
             "Every particle had an infinite energy, so the estimate 0 has no error bar. Use more "
             "particles, or start from a law closer to the allowed states."
         ),
-        betas=np.array([temperature.beta for temperature in schedule]),
+        betas=np.array([temperature.beta for temperature in plan.schedule]),
         best_state=best.best_state,
         best_energy=best.best_energy,
     )
+    return _checked(_in_users_terms(result, problem), blocks, log_prior is not None)
 
 
-def _tempering(initial: Any, energy: Any, log_prior: Any, move: Any) -> Tempering:
-    checks.function("initial", initial, "rng, size")
-    checks.function("energy", energy, "x")
+def _problem(
+    initial: Any, energy: Any, log_prior: Any, move: Any, running: Running
+) -> Target | Tempering:
+    if move is not None:
+        checks.function("move", move, "rng, beta, x")
+    if not callable(initial):
+        laws = Laws("initial", initial)
+        if log_prior is not None:
+            raise TypeError("Laws have a density of their own. Drop log_prior.")
+        if move is None:
+            return Target(LawsPrior(laws), energy)
+        return Tempering(
+            lambda rng, size: laws(rng.standard_normal((size, laws.dimension))), energy, move
+        )
+    if hasattr(initial, "rvs"):
+        raise TypeError("Give the prior as a list or dict of laws, as [stats.norm(0, 1)] is.")
     if (log_prior is None) == (move is None):
         raise TypeError(
-            "anneal needs exactly one of log_prior(x), the log-density of initial that its "
-            "default move uses, and your own move(rng, beta, x)."
+            "With a function for initial, anneal needs exactly one of log_prior(x), the "
+            "log-density that its default move uses, and your own move(rng, beta, x). Or give the "
+            "prior as a list of scipy.stats laws."
         )
-    if move is None:
-        checks.function("log_prior", log_prior, "x")
-    else:
-        checks.function("move", move, "rng, beta, x")
-    return Tempering(initial, energy, log_prior, move)
+    if move is not None:
+        return Tempering(initial, energy, move)
+    checks.function("log_prior", log_prior, "x")
+    return Target(DensityPrior.of(initial, log_prior, stream(entropy(running.rng), 0)), energy)
 
 
-def _schedule(beta: Any, ess_fraction: Any) -> tuple[np.ndarray, float | None]:
+def _sizes(problem: Target | Tempering, rows: int) -> tuple[int, int]:
+    """The pilot's particles, and the bytes that a particle needs."""
+    size = int(np.clip(rows // 20, *_PILOT_SIZES))
+    if isinstance(problem, Tempering):
+        return size, 3 * swarm_row_bytes(Chain(problem.initial, lambda rng, t, x: x), rows)
+    probe = problem.prior.draw(stream([0], 0), 2)
+    for_a_fit = min(_PILOT_A_COORDINATE * probe["u"].shape[1], 2 * _PILOT_SIZES[1])
+    return max(size, for_a_fit), 8 * states.row_bytes(probe) + 500
+
+
+def _in_users_terms(result: AnnealingEstimate, problem: Target | Tempering) -> AnnealingEstimate:
+    x, best = result.states["x"], result.best_state
+    if isinstance(problem, Target) and isinstance(problem.prior, LawsPrior):
+        laws = problem.prior.laws
+        laws.require_reach(result.states["u"], result.weights)
+        x, best = laws.named(x), None if best is None else laws.for_reading(best)
+    return replace(result, states=x, best_state=best)
+
+
+def _checked(
+    result: AnnealingEstimate, blocks: list[Annealed], by_density: bool
+) -> AnnealingEstimate:
+    """The draws and the particles have each measured the part of Z that the fitted law covers."""
+    pairs = [block.covered for block in blocks if block.covered]
+    if not pairs:
+        return result
+    (drawn, drawn_variance), (own, own_variance) = map(_pooled, zip(*pairs, strict=True))
+    with np.errstate(invalid="ignore"):
+        if not abs(drawn - own) > 0.2 + 5 * np.sqrt(drawn_variance + own_variance):
+            return result
+    advice = (
+        "Check that log_prior is the density of initial, or give the prior as laws. Otherwise use"
+    )
+    return with_warning(
+        result,
+        f"The particles and importance sampling differ by {abs(drawn - own):.2g} in the log of one "
+        "mass, far beyond their errors, so the estimate may be wrong. "
+        f"{advice if by_density else 'Use'} more particles or moves.",
+    )
+
+
+def _pooled(terms: Sequence[Term]) -> tuple[float, float]:
+    """The log of the mean over the replicates, and its variance."""
+    logs = np.concatenate([term.logs for term in terms])
+    if len(logs) == 1:
+        return logs[0], terms[0].variances[0]
+    pooled = Term.mean_of(logs[None])
+    # Two or three replicates can agree by chance.
+    return pooled.logs[0], pooled.variances[0] * (1 + 100 / len(logs) ** 2)
+
+
+def _schedule(beta: Any, ess_fraction: Any, usual: float) -> tuple[np.ndarray, float | None]:
     """The betas that are given, and the ESS fraction if the others are to be found."""
     if np.ndim(beta) == 0:
-        fraction = _ESS_FRACTION if ess_fraction is None else ess_fraction
+        fraction = usual if ess_fraction is None else ess_fraction
         end = checks.number("beta", beta, low=0)
         return np.array([end]), checks.number("ess_fraction", fraction, 0.01, 0.999)
     if ess_fraction is not None:
@@ -196,49 +280,3 @@ def _schedule(beta: Any, ess_fraction: Any) -> tuple[np.ndarray, float | None]:
     if not betas.size or betas[0] < 0:
         raise ValueError(f"beta must hold at least one value, and none below 0: {beta!r}.")
     return betas, None
-
-
-def _moves(schedule: list[Temperature]) -> int:
-    """For each particle, its first draw included."""
-    return 1 + sum(temperature.moves for temperature in schedule)
-
-
-def _model(tempering: Tempering, schedule: list[Temperature]) -> FeynmanKac:
-    increments = np.diff([0.0] + [temperature.beta for temperature in schedule])
-
-    def log_factor(t: int, previous: Evaluated, current: Evaluated) -> np.ndarray:
-        logs = current["log_likelihood"]
-        with np.errstate(over="ignore"):
-            return increments[t] * logs if increments[t] else np.zeros(len(logs))
-
-    chain = Chain(tempering.draw, lambda rng, t, x: tempering.mutate(rng, t, schedule[t - 1], x))
-    return FeynmanKac(chain, log_factor, len(schedule))
-
-
-class _Annealed(NamedTuple):
-    sample: BlockSample
-    best_energy: float
-    best_state: State
-
-
-@dataclass(frozen=True)
-class _Annealer:
-    """The sampler's task, which also remembers the lowest energy."""
-
-    sampler: Sampler
-    schedule: list[Temperature]
-
-    def __call__(self, block: Block) -> _Annealed:
-        lowest, best, cost = np.inf, None, 0
-
-        def watch(swarm: Swarm) -> None:
-            nonlocal lowest, best, cost
-            cost = swarm.rows * _moves(self.schedule[: swarm.t])
-            current: State = swarm.states
-            row = current["log_likelihood"].argmax()
-            if (energy := 0.0 - float(current["log_likelihood"][row])) < lowest:
-                one = states.take(current["x"], np.array([row]))
-                lowest, best = energy, states.apply(lambda part: part[0], one)
-
-        sample = self.sampler(block, watch)
-        return _Annealed(sample._replace(states=sample.states["x"], cost=cost), lowest, best)

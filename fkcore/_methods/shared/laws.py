@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._engine import checks
 from ..._engine.states import State
-from .marginal import NEAR, Marginal
+from .marginal import FARTHEST, NEAR, Marginal
 
 GivenLaws = int | Sequence[Any] | Mapping[str, Any]
 
@@ -104,7 +104,7 @@ class Laws:
 
     def row(self, z: np.ndarray) -> State:
         """One row of normals as the user's inputs."""
-        return self._for_reading(self.matrix(z[None])[0])
+        return self.for_reading(self.matrix(z[None])[0])
 
     def by_input(self, amounts: np.ndarray) -> State:
         """An amount for each normal, as one for each input. A Dirichlet's is shared evenly."""
@@ -112,9 +112,10 @@ class Laws:
         for entry in self._entries:
             own, width = amounts[entry.normals], len(row[entry.columns])
             row[entry.columns] = own if len(own) == width else own.sum() / width
-        return self._for_reading(row)
+        return self.for_reading(row)
 
-    def _for_reading(self, row: np.ndarray) -> State:
+    def for_reading(self, row: np.ndarray) -> State:
+        """One row of a matrix, with plain floats if it has names."""
         if self._keys is None:
             return row
         return {key: x if np.ndim(x) else float(x) for key, x in self.named(row).items()}
@@ -131,11 +132,9 @@ class Laws:
             for entry in entries:
                 for tail, sign in ((marginal.lower, -1), (marginal.upper, 1)):
                     depths = sign * z[:, entry.normals.start]
-                    if (
-                        depths.max() > NEAR
-                        and np.average(depths > tail.reach, None, weights) > share
-                    ):
-                        raise ValueError(_beyond_reach(entry.name, tail.reach, sign > 0))
+                    reach = min(tail.reach, FARTHEST) if depths.max() > NEAR else NEAR
+                    if np.average(depths > reach, None, weights) > share:
+                        raise ValueError(_beyond_reach(entry.name, reach, sign > 0))
 
 
 def as_text(row: State) -> str:

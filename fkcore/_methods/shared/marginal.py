@@ -15,7 +15,8 @@ from scipy.special import log_ndtr
 from .quantiles import Quantiles, tail_beyond
 
 NEAR = 6.0  # standard deviations, within which every law's own quantiles are believed
-_RUNGS = np.concatenate([np.arange(NEAR, 9, 0.25), np.arange(9, 38, 2.0)])
+FARTHEST = 37.0  # beyond which a tail underflows
+_RUNGS = np.concatenate([np.arange(NEAR, 9, 0.25), np.arange(9, FARTHEST + 1, 2.0)])
 _TOLERANCE = 0.02  # in the log of a tail
 _EDGE = 1e-290  # nearer than this to a bound of 0, a quantile has underflowed
 _MOST_ATOMS = 100_000  # of a finite law whose masses are added up one by one
@@ -82,7 +83,7 @@ class Tail:
             atoms, sums = self._atoms
             return atoms[np.searchsorted(sums, tail_beyond(depths)).clip(max=len(atoms) - 1)]
         own_reach, reach = self._reaches
-        depths, x = np.minimum(depths, min(reach, _RUNGS[-1])), np.empty(len(depths))
+        depths, x = np.minimum(depths, min(reach, FARTHEST)), np.empty(len(depths))
         for rows, solve in ((depths <= own_reach, self._own), (depths > own_reach, self._inverted)):
             if rows.any():
                 x[rows] = _quietly(solve, depths[rows])
