@@ -29,7 +29,7 @@ from .waste_free import Annealed, WasteFree
 _MOVES = 100_000  # the default budget, for each particle of each replicate
 _PILOT_SIZES = (500, 2000)
 _PILOT_A_COORDINATE = 25
-_OWN_ESS_FRACTION, _DEFAULT_ESS_FRACTION = 0.8, 0.6  # with the user's move, and with ours
+_ESS_FRACTION = 0.8
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -96,7 +96,7 @@ def anneal(
         The last inverse temperature, or the whole schedule.
     ess_fraction : float, optional
         An adaptive schedule keeps this effective share of the particles of finite energy at each
-        step: 0.6 by default, and 0.8 with your own ``move``.
+        step: 0.8 by default.
     moves : int, optional
         At each temperature. By default one call of ``move``, or as many default moves as a chain
         needs to forget its start.
@@ -127,8 +127,7 @@ def anneal(
     (16, 2)
     """
     checks.function("energy", energy, "x")
-    usual_fraction = _DEFAULT_ESS_FRACTION if move is None else _OWN_ESS_FRACTION
-    betas, ess_fraction = _schedule(beta, ess_fraction, usual_fraction)
+    betas, ess_fraction = _schedule(beta, ess_fraction)
     moves = None if moves is None else checks.count("moves", moves)
     particles = checks.count("particles", particles)
     replicates = checks.count("replicates", replicates)
@@ -245,8 +244,9 @@ def _checked(
         return result
     (drawn, drawn_variance), (own, own_variance) = map(_pooled, zip(*pairs, strict=True))
     with np.errstate(invalid="ignore"):
-        if not abs(drawn - own) > 0.2 + 5 * np.sqrt(drawn_variance + own_variance):
-            return result
+        differ = abs(drawn - own) > 0.2 + 5 * np.sqrt(drawn_variance + own_variance)
+    if not differ or max(drawn, own) < result.log_value - np.log(2):
+        return result
     advice = (
         "Check that log_prior is the density of initial, or give the prior as laws. Otherwise use"
     )
@@ -268,10 +268,10 @@ def _pooled(terms: Sequence[Term]) -> tuple[float, float]:
     return pooled.logs[0], pooled.variances[0] * (1 + 100 / len(logs) ** 2)
 
 
-def _schedule(beta: Any, ess_fraction: Any, usual: float) -> tuple[np.ndarray, float | None]:
+def _schedule(beta: Any, ess_fraction: Any) -> tuple[np.ndarray, float | None]:
     """The betas that are given, and the ESS fraction if the others are to be found."""
     if np.ndim(beta) == 0:
-        fraction = usual if ess_fraction is None else ess_fraction
+        fraction = _ESS_FRACTION if ess_fraction is None else ess_fraction
         end = checks.number("beta", beta, low=0)
         return np.array([end]), checks.number("ess_fraction", fraction, 0.01, 0.999)
     if ess_fraction is not None:

@@ -94,19 +94,22 @@ class NormalMixture:
 
     def draw(self, rng: np.random.Generator, rows: int) -> np.ndarray:
         anywhere = np.zeros((rows, len(self.components[0].mean)))
-        return self.propose(rng, anywhere, self.shares[:, None], np.ones(rows))
+        return self.propose(rng, anywhere, self.shares[:, None], np.zeros(rows), np.ones(rows))
 
     def propose(
-        self, rng: np.random.Generator, u: np.ndarray, chances: np.ndarray, steps: np.ndarray
+        self,
+        rng: np.random.Generator,
+        u: np.ndarray,
+        chances: np.ndarray,
+        kept: np.ndarray,
+        steps: np.ndarray,
     ) -> np.ndarray:
-        """A Crank-Nicolson step of each row, about a component chosen with these chances.
+        """mean + kept (u - mean) + step N(0, I) root, by a component chosen with these chances.
 
-        It is reversible for the mixture if the chances are the row's responsibilities, or if they
-        are the shares and the step is 1, which makes an independent draw.
+        What the chances leave over goes to the last, which is shaped like the whole cloud.
         """
         chosen = (np.cumsum(chances[:-1], axis=0) < rng.random(len(u))).sum(axis=0)
-        proposal = rng.standard_normal(u.shape) * steps[:, None]
-        kept = np.sqrt(1 - steps**2)[:, None]
+        proposal, kept = rng.standard_normal(u.shape) * steps[:, None], kept[:, None]
         for k, law in enumerate(self.components):
             rows = np.flatnonzero(chosen == k)
             proposal[rows] = (

@@ -1,14 +1,16 @@
 """A prior and an energy, in the real coordinates u where the default moves are made."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..._engine import checks, states
 from ..._engine.states import State
 from ..shared.laws import Laws
+from .coordinates import Box, Plane
 
 # The arrays "u", "x" (the user's own values), "log_prior" (a density in u) and "log_likelihood".
 Points = dict[str, np.ndarray]
@@ -30,7 +32,6 @@ class LawsPrior:
     """The coordinates are the standard normals behind the laws, so there are no bounds."""
 
     laws: Laws
-    normalized = True
 
     def draw(self, rng: np.random.Generator, rows: int) -> Points:
         return self.at(0, rng.standard_normal((rows, self.laws.dimension)))
@@ -43,54 +44,43 @@ class LawsPrior:
         return self.laws.named(x)
 
 
-class _Span(NamedTuple):
-    """The plane x = origin + u @ basis, and the way back from it."""
-
-    origin: np.ndarray
-    basis: np.ndarray
-    inverse: np.ndarray
-
-
 @dataclass(frozen=True)
 class DensityPrior:
-    """The coordinates are the user's own, or those of the plane that holds all the draws."""
+    """The coordinates are those of the plane that holds the draws, or of the box around them."""
 
     initial: Initial
     log_prior: Callable[[np.ndarray], Any]
     shape: tuple[int, ...]
-    span: _Span | None
-    normalized = False
+    frame: Plane | Box
 
     @classmethod
     def of(
         cls, initial: Initial, log_prior: Callable[[np.ndarray], Any], rng: np.random.Generator
     ) -> "DensityPrior":
-        x = _drawn(initial, rng, 4)
-        rows = 1000 + 3 * x[0].size
-        return cls(
-            initial, log_prior, x.shape[1:], _span(_drawn(initial, rng, rows).reshape(rows, -1))
+        shape = _drawn(initial, rng, 4).shape[1:]
+        rows = 1000 + 3 * math.prod(shape)
+        draws = _drawn(initial, rng, rows).reshape(rows, -1)
+        frame = Plane.through(draws) or Box.around(
+            draws, lambda x: np.asarray(log_prior(x.reshape(len(x), *shape)))
         )
+        return cls(initial, log_prior, shape, frame)
 
     def draw(self, rng: np.random.Generator, rows: int) -> Points:
-        x = _drawn(self.initial, rng, rows)
-        u = x.reshape(rows, -1).astype(float)
-        points = self._with_density(
-            0, (u - self.span.origin) @ self.span.inverse if self.span else u, x
-        )
+        x = _drawn(self.initial, rng, rows).astype(float)
+        points = self._with_density(0, self.frame.coordinates(x.reshape(rows, -1)), x)
         if points["log_prior"].min() == -np.inf:
             raise ValueError("log_prior is -inf at a draw of initial. They must describe one law.")
         return points
 
     def at(self, t: int, u: np.ndarray) -> Points:
-        x = self.span.origin + u @ self.span.basis if self.span else u.copy()
-        return self._with_density(t, u, x.reshape(len(u), *self.shape))
+        return self._with_density(t, u, self.frame.values(u).reshape(len(u), *self.shape))
 
     def named(self, x: np.ndarray) -> State:
         return x
 
     def _with_density(self, t: int, u: np.ndarray, x: np.ndarray) -> Points:
         logs = checks.values("log_prior", t, checks.call("log_prior", t, self.log_prior, x), len(x))
-        return {"u": u, "x": x.astype(float, copy=False), "log_prior": logs.copy()}
+        return {"u": u, "x": x, "log_prior": logs + self.frame.log_jacobian(u)}
 
 
 def _drawn(initial: Initial, rng: np.random.Generator, rows: int) -> np.ndarray:
@@ -101,24 +91,6 @@ def _drawn(initial: Initial, rng: np.random.Generator, rows: int) -> np.ndarray:
             "state, give move(rng, beta, x) instead of log_prior."
         )
     return x
-
-
-def _span(draws: np.ndarray) -> _Span | None:
-    """The plane of the draws, as of proportions that add up to 1, or None if they fill space."""
-    rounding = 100 * np.finfo(draws.dtype).eps
-    draws = draws.astype(float)
-    origin, spread = np.median(draws, axis=0), np.ptp(draws, axis=0)
-    if not spread.any():
-        raise ValueError("initial returned the same state in every row. Draw them from rng.")
-    unit = np.where(spread > 0, spread, 1.0)
-    centred = (draws - draws.mean(axis=0)) / unit * (spread > 0)
-    _, sizes, axes = np.linalg.svd(centred, full_matrices=False)
-    noise = rounding * np.sqrt(len(draws)) * (np.abs(draws).max(axis=0) / unit)[spread > 0].max()
-    axes = axes[: max(int(np.sum(sizes > noise)), 1)]
-    if len(axes) == draws.shape[1]:
-        return None
-    origin = np.where(spread > 0, draws.mean(axis=0), origin)
-    return _Span(origin, axes * spread, (axes / unit).T)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._engine import states
 from ..._engine.blocks import Block
-from ..shared.moves import retuned
 from .chains import Chains, Kernel, Temperature
 from .normal_mixture import Component, NormalMixture
 from .schedule import Cooling
@@ -15,10 +14,9 @@ from .shortcut import Shortcut
 from .targets import Points, Target
 
 _LEAST_MOVES = 3
-_ACCEPTANCE = 0.35
-_MEMORY = 0.2  # the correlation with their starts at which chains have gone far enough
+_MEMORY = 0.2  # the mean correlation of its states with its start that ends a chain
 _STATES_KEPT = 12  # of each chain, at most
-_MOST_REFITS = 6
+_MOST_REFITS = 60
 _SHORTCUT_SHARE = 0.2  # its draws, against the moves at all the temperatures
 
 
@@ -49,22 +47,21 @@ class Tuning:
     cooling: Cooling
 
     def __call__(self, block: Block) -> tuple[Plan, int]:
-        cooling, least = self.cooling, (self.cooling.moves or _LEAST_MOVES) + 1
+        cooling, least = self.cooling, self.cooling.moves or _LEAST_MOVES
         drawn, spent = cooling.finite_start(self.target.draw, block, min(least, 8))
         sample, whole = _Sample(drawn, 1.0), Component.around(drawn["u"])
         first_draws, schedule, beta = spent, [], 0.0
         if cooling.betas[0] == 0:
             first_draws, schedule = 1, [Temperature(0.0, spent)]
-        independent, step = 0.5, 0.7
+        kernel = None
         while beta < cooling.betas[-1]:
             colder, weights = cooling.colder(beta, sample.points["log_likelihood"])
             law, whole = _fitted(sample, weights, whole)
-            start = Temperature(colder, 0, Kernel(law, independent, step))
+            start = Temperature(colder, 0, kernel._replace(law=law) if kernel else Kernel(law))
             sample, temperature = self._run(block, len(schedule) + 1, start, sample, weights)
             cooling.require_budget(spent := spent + temperature.moves, beta)
-            assert temperature.kernel is not None
             schedule.append(temperature)
-            beta, (_, independent, step) = colder, temperature.kernel
+            beta, kernel = colder, temperature.kernel
         if beta == 0:
             return Plan(first_draws, schedule, None), spent * block.particles
 
@@ -84,7 +81,7 @@ class Tuning:
         self, block: Block, t: int, temperature: Temperature, sample: _Sample, whole: Component
     ) -> tuple[_Sample, Temperature, int]:
         """Refit and move at the last temperature, for as long as the energies drift."""
-        spent = 0
+        spent, tops = 0, list[float]()
         for _ in range(_MOST_REFITS):
             assert temperature.kernel is not None
             before, rows = sample.points["log_likelihood"], len(sample.points["u"])
@@ -92,7 +89,8 @@ class Tuning:
             start = temperature._replace(kernel=temperature.kernel._replace(law=law))
             sample, temperature = self._run(block, t, start, sample, np.full(rows, 1 / rows))
             spent, after = spent + temperature.moves, sample.points["log_likelihood"]
-            if np.mean(after > np.quantile(before, 0.9)) < 0.12:
+            tops.append(np.quantile(before, 0.9))
+            if np.mean(after > tops[len(tops) // 2 - (len(tops) > 1)]) < 0.13:
                 break
         return sample, temperature, spent
 
@@ -102,29 +100,25 @@ class Tuning:
         """Run chains until they forget their starts, correcting the kernel on the way."""
         rng, size = block.rng, block.particles
         assert start.kernel is not None
-        law, independent, step = start.kernel
+        kernel = start.kernel
         chosen = np.searchsorted(
             np.cumsum(weights)[:-1], (np.arange(size) + rng.random()) / size, "right"
         )
         first = states.take(sample.points, chosen)
-        chains = Chains(lambda u: self.target.at(t, u), start.beta, law, first)
+        chains = Chains(lambda u: self.target.at(t, u), start.beta, kernel.law, first)
         most = self.cooling.moves or 10 + 5 * first["u"].shape[1]  # some modes are never crossed
-        visited, stride, moves, memory = [first], 1, 0, 1.0
+        visited, stride, moves, memory = list[Points](), 1, 0, 1.0
         while moves < most and (self.cooling.moves or moves < _LEAST_MOVES or memory > _MEMORY):
-            fresh, moved = chains.step(rng, independent, step)
+            kernel = kernel.retuned(*chains.step(rng, kernel))
             block.advance(size)
-            moves, memory = moves + 1, _memory(first, chains.points)
-            far, near = (moved[rows].sum() / max(rows.sum(), 1) for rows in (fresh, ~fresh))
-            step = min(retuned(step, near, _ACCEPTANCE), 1.0)
-            # An accepted local step goes about step^2 / 4 as far as an independent one.
-            independent = float(np.clip(far / (far + near * step**2 / 2 + 1e-9), 0.05, 0.8))
+            moves += 1
+            memory += (_memory(first, chains.points) - memory) / moves
             if moves % stride == 0:
                 visited.append(states.copy(chains.points))
-            if len(visited) > _STATES_KEPT:
-                visited, stride = visited[::2], 2 * stride
-        independent_states = 1 - np.log(np.clip(memory, 0.01, 1)) / 2
+            if len(visited) == _STATES_KEPT:
+                visited, stride = visited[1::2], 2 * stride
+        independent_states = max(moves / (1 + 2 * moves * max(memory, 0)), 1)
         worth = min(independent_states / len(visited), 1.0)
-        kernel = Kernel(law, independent, step)
         return _Sample(states.concatenate(visited), worth), Temperature(start.beta, moves, kernel)
 
 

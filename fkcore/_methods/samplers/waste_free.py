@@ -97,9 +97,9 @@ class _Model:
         chains = Chains(lambda u: self._target.at(t, u), beta, kernel.law, start)
 
         def visited() -> Iterator[Points]:
-            yield chains.points
+            # The start was counted at the last temperature, and again would compound its weight.
             for _ in range(moves):
-                chains.step(rng, kernel.independent, kernel.step)
+                chains.step(rng, kernel)
                 yield chains.points
 
         if t < len(self._increments):
@@ -107,7 +107,7 @@ class _Model:
         left_out = np.zeros(rows)
         for points in visited():
             self._note_the_best(points)
-            left_out += shortcut.left_out(chains.log_ratios) / (moves + 1) if shortcut else 0
+            left_out += shortcut.left_out(chains.log_ratios) / moves if shortcut else 0
         return chains.points | {"log_mean": np.zeros(rows), "left_out": left_out}
 
     def _summary(self, rng: np.random.Generator, t: int, visited: Iterator[Points]) -> Points:
@@ -152,17 +152,19 @@ class _Noise:
         self._totals: np.ndarray | float = 0.0
 
     def record(self, swarm: Swarm) -> None:
+        """At the horizon, two entries: for the masses that a shortcut covers and leaves out."""
         self._genealogy = self._genealogy or Genealogy(swarm, families=True)
         self._genealogy.record()
-        weights = swarm.weights[0] if swarm.t < swarm.horizon else swarm.states["left_out"]
-        weights = weights / weights.sum() if weights.any() else np.full(swarm.rows, 1 / swarm.rows)
-        shares = np.bincount(self._genealogy.families, weights, swarm.rows)
-        before = np.bincount(self._genealogy.families, minlength=swarm.rows) / swarm.rows
-        # Deviations from the run's own mean are too small, by this factor.
-        self._totals += (shares - before) / np.sqrt(max(1 - float(before @ before), 1e-3))
-        self.variances.append(float(np.square(self._totals).sum()))
-        carriers = shares if swarm.t < swarm.horizon else before
-        self._ancestors.append(1 / float(carriers @ carriers))
+        families, last = self._genealogy.families, swarm.t == swarm.horizon
+        sizes = np.bincount(families, minlength=swarm.rows) / swarm.rows
+        left_out, before = swarm.states["left_out"], self._totals
+        for weights in (1 - left_out, left_out) if last else swarm.weights:
+            shares = np.bincount(families, weights, swarm.rows)
+            shares = shares / shares.sum() if shares.any() else sizes
+            # Deviations from the run's own mean are too small, by this factor.
+            self._totals = before + (shares - sizes) / np.sqrt(max(1 - float(sizes @ sizes), 1e-3))
+            self.variances.append(float(np.square(self._totals).sum()))
+            self._ancestors.append(1 / float(sizes @ sizes if last else shares @ shares))
 
     def errors(self, log_stages: np.ndarray) -> list[OneRun]:
         """Of each stage; empty unless this is the call's only run."""

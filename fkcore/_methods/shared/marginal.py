@@ -168,6 +168,18 @@ class Tail:
         return inner, inner + stride
 
 
+def bisect_floats(
+    holds: Callable[[np.ndarray], np.ndarray], false_at: np.ndarray, true_at: np.ndarray
+) -> np.ndarray:
+    """The first float on the way to ``true_at`` at which the condition holds, at any scale."""
+    false, true = _numbered(false_at, None), _numbered(true_at, None)
+    for _ in range(64):
+        middle = (false >> 1) + (true >> 1) + (false & true & 1)
+        held = holds(_values(middle, None))
+        false, true = np.where(held, false, middle), np.where(held, middle, true)
+    return _values(true, None)
+
+
 def _numbered(x: np.ndarray, origin: float | None) -> np.ndarray:
     """Consecutive numbers for the atoms from ``origin``, or without one for all the floats."""
     if origin is not None:
