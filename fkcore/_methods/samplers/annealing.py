@@ -227,12 +227,11 @@ def _sizes(problem: Target | Tempering, rows: int) -> tuple[int, int]:
 
 
 def _in_users_terms(result: AnnealingEstimate, problem: Target | Tempering) -> AnnealingEstimate:
-    x, best = result.states["x"], result.best_state
-    if isinstance(problem, Target) and isinstance(problem.prior, LawsPrior):
-        laws = problem.prior.laws
-        laws.require_reach(result.states["u"], result.weights)
-        x, best = laws.named(x), None if best is None else laws.for_reading(best)
-    return replace(result, states=x, best_state=best)
+    if not (isinstance(problem, Target) and isinstance(problem.prior, LawsPrior)):
+        return result
+    laws, best = problem.prior.laws, result.best_state
+    best = None if best is None else laws.for_reading(np.asarray(best))
+    return replace(result, states=laws.named(np.asarray(result.states)), best_state=best)
 
 
 def _checked(

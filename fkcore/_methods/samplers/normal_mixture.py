@@ -8,7 +8,7 @@ import numpy as np
 _WIDE_SHARE = 0.05
 _EM_STEPS = 6
 _MOST_ROWS = 2000  # that are used to look for components, beyond 20 a dimension
-_LEAST_GAIN = 0.02  # of a split, in log-density a point
+_LEAST_GAIN = 0.015  # of a split, in the mean log-density of all the points
 
 
 class Component(NamedTuple):
@@ -137,7 +137,7 @@ def _split(
         rows, law = waiting.pop()
         share, halves = weights[rows].sum(), None
         if len(found) + len(waiting) + 2 <= most and share * points > 8 * (dimension + 2):
-            least = max(1.5 * parameters / (share * points), _LEAST_GAIN)
+            least = max(1.5 * parameters / (share * points), _LEAST_GAIN / share)
             halves = _halves(u[rows], weights[rows] / share, share * points, law, least)
         if halves is None:
             found.append((share, law))
@@ -157,15 +157,18 @@ def _halves(
     centred = u - weights @ u
     longest = np.linalg.eigh(centred.T * weights @ centred)[1][:, -1]
     distances = law.distances(u)
-    best, to_beat = None, weights @ law.log_density(u) + least
+    alone = weights @ law.log_density(u)
+    best, to_beat = None, alone + least
     for side in (centred @ longest > 0, distances > np.median(distances)):
         masses = np.array([weights[side].sum(), weights[~side].sum()])
         if masses.min() * points < 2:
             continue
         laws = [law.refitted(u[s], weights[s], weights[s].sum() * points) for s in (side, ~side)]
         pair = NormalMixture(laws, masses)
-        for _ in range(_EM_STEPS):
+        for step in range(_EM_STEPS):
             pair = pair._improved(u, weights, points)
+            if step == 1 and weights @ pair.evaluate(u)[0] < alone + least / 2:
+                break
         large = len(pair.shares) == 2 and pair.shares.min() * points > 2 * (u.shape[1] + 2)
         if large and (fit := weights @ pair.evaluate(u)[0]) > to_beat:
             best, to_beat = pair, fit

@@ -21,7 +21,8 @@ from .targets import DensityPrior, Points, Target, log_target
 _LOG_A = np.log(30)
 _LEAST_COVERED = 0.25  # gamma(h) / gamma(1), for the draws to be worth their cost
 _LEAST_OVERLAP = 0.03
-_PRIOR_DRAWS = 4000
+_PRIOR_DRAWS = 4000  # to fit a law to the prior
+_MOST_CONSTANT_DRAWS = 8  # for each particle
 
 
 class Term(NamedTuple):
@@ -114,9 +115,13 @@ class Shortcut:
         beta: float,
         sample: Points,
         draws: int,
+        to_beat: float,
         rng: np.random.Generator,
     ) -> "Shortcut | None":
-        """From a sample that ``law`` was not fitted to. It costs as many evaluations again."""
+        """From a sample that ``law`` was not fitted to. It costs as many evaluations again.
+
+        ``to_beat`` is the particles' own relative variance, times their number.
+        """
         at_target, at_law = (
             log_target(points, beta) - law.evaluate(points["u"])[0]
             for points in (sample, target.at(0, law.draw(rng, len(sample["u"]))))
@@ -128,7 +133,11 @@ class Shortcut:
             constant = PriorConstant.fit(target.prior, rng)
             if constant is None:
                 return None
-        return cls(law, beta, log_mass, draws, constant)
+        weights = -np.logaddexp(-at_law, -log_mass - _LOG_A)
+        variance = Term.mean_of(weights[None]).variances[0] * len(weights) / draws
+        if constant:
+            variance += 2 * (1 - constant.overlap) / min(draws, _MOST_CONSTANT_DRAWS)
+        return cls(law, beta, log_mass, draws, constant) if variance < to_beat else None
 
     def left_out(self, log_ratios: np.ndarray) -> np.ndarray:
         """1 - h, from log(gamma / q)."""
@@ -151,5 +160,5 @@ class Shortcut:
         term = Term(sums[0] - np.log(draws), np.maximum(squares - 1 / draws, 0))
         if self.constant is None:
             return term
-        constant = self.constant(rng, replicates, min(self.draws, 8) * particles)
+        constant = self.constant(rng, replicates, min(self.draws, _MOST_CONSTANT_DRAWS) * particles)
         return Term(term.logs + constant.logs, term.variances + constant.variances)

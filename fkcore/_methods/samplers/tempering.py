@@ -90,7 +90,7 @@ class FixedTempering:
                 lowest, best = energy, states.apply(lambda part: part[0], one)
 
         sample = Sampler(self._model(), self.selection, self.replicates)(block, watch)
-        return Annealed(sample._replace(states={"x": sample.states["x"]}, cost=cost), lowest, best)
+        return Annealed(sample._replace(states=sample.states["x"], cost=cost), lowest, best)
 
     def _model(self) -> FeynmanKac:
         tempering, schedule = self.tempering, self.plan.schedule

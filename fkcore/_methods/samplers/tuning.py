@@ -11,7 +11,7 @@ from .chains import Chains, Kernel, Temperature
 from .normal_mixture import Component, NormalMixture
 from .schedule import Cooling
 from .shortcut import Shortcut
-from .targets import Points, Target
+from .targets import LawsPrior, Points, Target
 
 _LEAST_MOVES = 3
 _MEMORY = 0.2  # the mean correlation of its states with its start that ends a chain
@@ -53,28 +53,31 @@ class Tuning:
         first_draws, schedule, beta = spent, [], 0.0
         if cooling.betas[0] == 0:
             first_draws, schedule = 1, [Temperature(0.0, spent)]
-        kernel = None
+        kernel, rows, noise = None, spent * block.particles, 0.0
         while beta < cooling.betas[-1]:
             colder, weights = cooling.colder(beta, sample.points["log_likelihood"])
+            noise += (weights @ weights - 1 / rows) * block.particles / sample.worth
             law, whole = _fitted(sample, weights, whole)
             start = Temperature(colder, 0, kernel._replace(law=law) if kernel else Kernel(law))
             sample, temperature = self._run(block, len(schedule) + 1, start, sample, weights)
             cooling.require_budget(spent := spent + temperature.moves, beta)
             schedule.append(temperature)
-            beta, kernel = colder, temperature.kernel
+            beta, kernel, rows = colder, temperature.kernel, len(sample.points["u"])
         if beta == 0:
             return Plan(first_draws, schedule, None), spent * block.particles
 
         sample, schedule[-1], more = self._settled(
             block, len(schedule), schedule[-1], sample, whole
         )
+        if isinstance(prior := self.target.prior, LawsPrior):
+            prior.laws.require_reach(sample.points["u"], np.ones(len(sample.points["u"])))
         kernel = schedule[-1].kernel
         assert kernel is not None
         draws = max(round(_SHORTCUT_SHARE * Plan(first_draws, schedule, None).cost), 2)
         last = states.take(
             sample.points, np.arange(-2 * block.particles, 0) % len(sample.points["u"])
         )
-        shortcut = Shortcut.plan(self.target, kernel.law, beta, last, draws, block.rng)
+        shortcut = Shortcut.plan(self.target, kernel.law, beta, last, draws, noise, block.rng)
         return Plan(first_draws, schedule, shortcut), (spent + more + 2) * block.particles
 
     def _settled(

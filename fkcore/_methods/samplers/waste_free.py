@@ -68,7 +68,7 @@ class WasteFree:
             log_stages=log_stages,
             errors=errors,
             cost=swarm.rows * self.plan.cost,
-            states={key: sample.states[key] for key in ("u", "x")},
+            states=sample.states["x"],
         )
         return Annealed(sample, -model.best_log_likelihood + 0.0, model.best_x, covered)
 
@@ -159,7 +159,7 @@ class _Noise:
         sizes = np.bincount(families, minlength=swarm.rows) / swarm.rows
         left_out, before = swarm.states["left_out"], self._totals
         for weights in (1 - left_out, left_out) if last else swarm.weights:
-            shares = np.bincount(families, weights, swarm.rows)
+            shares: np.ndarray = np.bincount(families, weights, swarm.rows)
             shares = shares / shares.sum() if shares.any() else sizes
             # Deviations from the run's own mean are too small, by this factor.
             self._totals = before + (shares - sizes) / np.sqrt(max(1 - float(sizes @ sizes), 1e-3))
