@@ -142,7 +142,9 @@ def as_text(row: State) -> str:
     if isinstance(row, dict):
         named = [f"{key}={as_text(value)}" for key, value in list(row.items())[:_SHOWN]]
         return ", ".join(named + ["..."] * (len(row) > _SHOWN))
-    numbers = [f"{value:.4g}" for value in np.ravel(row)[:_SHOWN]] + ["..."] * (row.size > _SHOWN)
+    numbers = [f"{value:.4g}" for value in np.ravel(row)[:_SHOWN]] + ["..."] * (
+        np.size(row) > _SHOWN
+    )
     return f"[{', '.join(numbers)}]" if np.ndim(row) else numbers[0]
 
 
