@@ -15,6 +15,8 @@ from loky import get_reusable_executor
 
 import fkcore as fk
 
+MANY = ["4 redundant pairs", "fatigue, 13 inputs", "levee over 30 years", "3 out of 8"]
+
 
 def attempt(problem, options, seed):
     with warnings.catch_warnings(action="ignore", category=fk.EstimateWarning):
@@ -59,3 +61,4 @@ if __name__ == "__main__":
     study("held out", HELD_OUT, 2 * seeds)
     study("held out, at max_cost=2000", HELD_OUT, 2 * seeds, max_cost=2000)
     study("hard", OWN, seeds)
+    study("many modes, at max_cost=2000", {name: OWN[name] for name in MANY}, seeds, max_cost=2000)

@@ -179,37 +179,6 @@ def k_out_of_n(k, n, depth):
     )
 
 
-# These shaped the method.
-OWN = {
-    "one input, 1e-12": plane(1, 7.03),
-    "plane, 10 inputs, 1e-30": plane(10, 11.46),
-    "plane, 100 inputs": plane(100, 5, np.expm1),
-    "plane, 1,000 inputs": plane(1000, 5),
-    "pass or fail, 3 inputs": plane(3, 5, np.sign),
-    "pass or fail, 20 inputs": plane(20, 4.5, np.sign),
-    "two sides, 50 inputs": two_sides(50, 4.5),
-    "unlike units, 10 inputs": unlike_units(10),
-    "unlike units, 100 inputs": unlike_units(100),
-    "cliff, 50 inputs": cliff(50),
-    "weakest of 10 links": weakest_link(10, 1e-6),
-    "weakest of 200 links": weakest_link(200, 1e-6),
-    "5 in parallel": parallel(5, 2),
-    "20 in parallel": parallel(20, 0.3),
-    "3 out of 8": k_out_of_n(3, 8, 3),
-    "outside a sphere, 3 inputs": sphere(3, 1e-8),
-    "outside a sphere, 30 inputs": sphere(30, 1e-8),
-    "small island": island([3, 2, -2], 0.3),
-    "12 columns, 30 inputs": columns(12, 30),
-    "bent, 10 inputs": bent(10, 6.5, 0.1),
-    "uncertain scale, 200 inputs": uncertain_scale(200, 9),
-    "inner product, 40 inputs": inner_product(20, 28),
-    "binomial, 2e-34": Problem(
-        lambda x: 59.5 - x[:, 0], [stats.binom(100, 0.1)], stats.binom.sf(59, 100, 0.1)
-    ),
-    "not rare": plane(5, 0.2),
-}
-
-
 def fatigue(blocks, limit):
     """Miner's sum of gamma damages, against a lognormal capacity."""
     return Problem(
@@ -272,15 +241,84 @@ def rounded_solver():
     return Problem(limit_state, 15, sf(4.5))
 
 
+def tolerance_stack(parts, limit):
+    """Errors of unequal size add up, and either sign is out of tolerance."""
+    sizes = np.linspace(0.01, 0.05, parts)
+    exact = 2 * sf(limit / np.linalg.norm(sizes))
+    return Problem(
+        lambda x: limit - np.abs(x.sum(axis=1)), [stats.norm(0, size) for size in sizes], exact
+    )
+
+
+def three_members(loads):
+    """Each has a lognormal strength and loads of its own; the worst ratio is reported."""
+    depths = np.array([4.4, 4.6, 4.9])
+
+    def limit_state(x):
+        logs = np.log(x).reshape(len(x), 3, loads + 1)
+        demand = (logs[..., 1:].sum(axis=2) - logs[..., 0]) / np.sqrt(loads + 1)
+        return 1 - np.exp(demand - 0.2 * depths).max(axis=1)
+
+    return Problem(limit_state, [stats.lognorm(0.2)] * (3 * loads + 3), any_of(*sf(depths)))
+
+
+def standby_pumps(pumps, mission):
+    """Each starts when the one before has failed."""
+    exact = stats.gamma.cdf(mission, pumps)
+    return Problem(lambda x: x.sum(axis=1) - mission, [stats.expon()] * pumps, exact)
+
+
+def misalignment(inputs, radius):
+    """The length of an offset in a plane, which all the inputs move."""
+    axes = directions(2, inputs)
+    exact = np.exp(-(radius**2) / 2)
+    return Problem(lambda x: radius - np.linalg.norm(x @ axes.T, axis=1), inputs, exact)
+
+
+# These shaped the method.
+OWN = {
+    "one input, 1e-12": plane(1, 7.03),
+    "plane, 10 inputs, 1e-30": plane(10, 11.46),
+    "plane, 100 inputs": plane(100, 5, np.expm1),
+    "plane, 1,000 inputs": plane(1000, 5),
+    "pass or fail, 3 inputs": plane(3, 5, np.sign),
+    "pass or fail, 20 inputs": plane(20, 4.5, np.sign),
+    "two sides, 50 inputs": two_sides(50, 4.5),
+    "unlike units, 10 inputs": unlike_units(10),
+    "unlike units, 100 inputs": unlike_units(100),
+    "cliff, 50 inputs": cliff(50),
+    "weakest of 10 links": weakest_link(10, 1e-6),
+    "weakest of 200 links": weakest_link(200, 1e-6),
+    "5 in parallel": parallel(5, 2),
+    "20 in parallel": parallel(20, 0.3),
+    "3 out of 8": k_out_of_n(3, 8, 3),
+    "outside a sphere, 3 inputs": sphere(3, 1e-8),
+    "outside a sphere, 30 inputs": sphere(30, 1e-8),
+    "small island": island([3, 2, -2], 0.3),
+    "12 columns, 30 inputs": columns(12, 30),
+    "bent, 10 inputs": bent(10, 6.5, 0.1),
+    "uncertain scale, 200 inputs": uncertain_scale(200, 9),
+    "inner product, 40 inputs": inner_product(20, 28),
+    "binomial, 2e-34": Problem(
+        lambda x: 59.5 - x[:, 0], [stats.binom(100, 0.1)], stats.binom.sf(59, 100, 0.1)
+    ),
+    "not rare": plane(5, 0.2),
+    "fatigue, 13 inputs": fatigue(12, 32),
+    "4 redundant pairs": redundant_pairs(4, 3.3),
+    "levee over 30 years": levee(30, 9.5),
+    "rounded solver": rounded_solver(),
+}
+
+
 # These were written after the method was fixed.
 HELD_OUT = {
-    "fatigue, 13 inputs": fatigue(12, 32),
+    "tolerance stack of 25": tolerance_stack(25, 0.75),
+    "3 members, 12 inputs": three_members(3),
+    "8 standby pumps": standby_pumps(8, 0.6),
+    "misalignment, 10 inputs": misalignment(10, 5.2),
     "resonance": resonance(0.02),
-    "4 redundant pairs": redundant_pairs(4, 3.3),
     "60 correlated assets": portfolio(60, 0.3, 190),
-    "levee over 30 years": levee(30, 9.5),
     "saturating sensor": saturating_sensor(),
-    "rounded solver": rounded_solver(),
     "blend of 4 shares": Problem(
         lambda x: 0.93 - x[:, :2].sum(axis=1),
         [stats.dirichlet([2, 3, 4, 6])],

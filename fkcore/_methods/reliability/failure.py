@@ -54,11 +54,13 @@ class FailureEstimate(SampledProbability):
     importance: State
     method: str
     _log_ceiling: float  # the upper end of the interval, where no failure was met
+    _unseen_share: float  # the most that modes not found may hold
 
     def log_interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
         """The logs of the ends of `interval`. With no failure met, it runs from 0 to a bound."""
         low, high = super().log_interval(level)
         missed = np.isneginf(self.log_value)
+        high = np.minimum(high - np.log1p(-self._unseen_share), np.maximum(high, 0.0))
         high = np.where(missed, self._log_ceiling, high)
         return plain(np.where(missed, -np.inf, low)), plain(high)
 
@@ -158,6 +160,7 @@ def failure_probability(
         threshold=plain(given),
         method=sample.method,
         _log_ceiling=min(outcome.search.log_level_probability + np.log(3), 0.0),
+        _unseen_share=outcome.unseen_share,
         _skewness=plain(sample.skewnesses[entries]),
         _log_stages=logs,
         _errors=None,
@@ -230,7 +233,13 @@ def _doubts(outcome: Outcome, asked: float, max_cost: int) -> list[str]:
     if not (met := failures > 0).any() or outcome.doubt:
         return found
     reached = sample.relative_errors[met].max()
-    if failures[met].min() < ENOUGH_FAILURES:
+    if outcome.unseen_share:
+        found.append(
+            f"max_cost={max_cost:,} ended the search while it may still have been finding failure "
+            "modes, so the estimate may be too low. The upper end of `interval` allows for more "
+            "modes, and the standard error does not. Raise max_cost."
+        )
+    elif failures[met].min() < ENOUGH_FAILURES:
         found.append(
             f"Within max_cost={max_cost:,}, about {failures[met].min():.0f} of the failures "
             "sampled carry the estimate, so it and its error bar may both be too small. Raise "

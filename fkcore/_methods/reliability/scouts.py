@@ -7,9 +7,11 @@ from .design_points import RAY_COST, Descent
 from .fitting import beyond, downhill, unit
 from .limit_state import Safety
 from .pool import Pool
+from .proposals import FEW_DIMENSIONS
 
 _MOST_IN_VAIN = 3
 _MOST_COLUMNS = 200
+_PAST = 1.3  # times a mode's distance; farther modes hardly count
 _NEGLIGIBLE = np.log(1e-3)
 
 
@@ -22,6 +24,7 @@ class Scouts:
         self._ends: list[np.ndarray] = []  # of all descents
         self._starts: list[int] = []
         self._in_vain = 0.0  # descents since the last new mode
+        self._tried_mirror = pool.dimension <= FEW_DIMENSIONS  # where wide draws do as well
         self._tried_columns = pool.margins.shape[1] == 1
 
     @property
@@ -40,16 +43,21 @@ class Scouts:
         pairs = zip(logs, self.design_points, strict=True)
         return [(np.exp(log - top), point) for log, point in pairs if log > top + _NEGLIGIBLE]
 
-    def follow_strays(
-        self, failed: np.ndarray, centres: list[np.ndarray], usual_cost: float, most_cost: float
-    ) -> None:
-        """Descend from the failures that no known mode explains, while the budget allows."""
-        z, limit_state = self._pool.z, self._pool.limit_state
-        one_slope = self._pool.dimension + 1 + 2 * RAY_COST
+    def strays(self, failed: np.ndarray, centres: list[np.ndarray]) -> np.ndarray:
+        """Which rows of the pool are failures that no known mode explains."""
         strays = failed.copy()
         strays[self._starts] = False
         for point, slack in [(c, 0.8) for c in centres] + [(end, 0.2) for end in self._ends]:
-            strays &= ~beyond(z, point, slack)
+            strays &= ~beyond(self._pool.z, point, slack)
+        return strays
+
+    def follow_strays(
+        self, failed: np.ndarray, centres: list[np.ndarray], usual_cost: float, most_cost: float
+    ) -> None:
+        """Descend from the strays, while the budget allows."""
+        z, limit_state = self._pool.z, self._pool.limit_state
+        one_slope = self._pool.dimension + 1 + 2 * RAY_COST
+        strays = self.strays(failed, centres)
         while strays.any() and not self.exhausted:
             allowance = (usual_cost - limit_state.cost) / 3
             # The first slope may take far more than its third, as it may be the whole answer.
@@ -63,6 +71,18 @@ class Scouts:
             self._record(descent.from_failure(z[self._starts[-1]]), failed, centres)
             strays &= ~beyond(z, self._ends[-1], 0.2)
             strays[self._starts[-1]] = False
+
+    def try_mirror(self, failed: np.ndarray, centres: list[np.ndarray], most_cost: float) -> None:
+        """Once, look opposite the first mode: what fails one way often fails the other."""
+        limit_state, known = self._pool.limit_state, [*self.design_points, *centres]
+        if self._tried_mirror or not known or limit_state.cost + RAY_COST >= most_cost:
+            return
+        self._tried_mirror, far = True, -_PAST * min(known, key=np.linalg.norm)
+        if any(beyond(far, point, 0.5) for point in known):
+            return
+        if self._safety(limit_state(far[None]))[0] <= 0:
+            descent = Descent(lambda z: self._safety(limit_state(z)), RAY_COST)
+            self._record(descent.nearer(far, far), failed, centres)
 
     def try_columns(
         self, failed: np.ndarray, centres: list[np.ndarray], depth: float, usual_cost: float

@@ -7,6 +7,7 @@ no known mode explains is followed to a mode of its own.
 import numpy as np
 from scipy.special import ndtri_exp
 
+from .census import Census
 from .fitting import Cloud, beyond, clusters
 from .limit_state import Safety
 from .mixture import Mixture, Normal, very_wide, wide
@@ -19,7 +20,7 @@ _WIDE_SHARE = 0.25
 _SETTLED_SHARE = 0.25  # of a batch: the effective number of failures that ends the search
 _A_FEW = 3  # effective failures, that tell roughly how rare they are
 _MOST_ROUNDS, _MOST_IDLE_ROUNDS = 60, 4
-_LAST_LOOK = 150  # draws
+_LAST_LOOK, _CENSUS_LOOK = 150, 75  # draws
 
 
 def first_law(dimension: int) -> Mixture:
@@ -38,6 +39,7 @@ class Search:
         self._depth = _FIRST_DEPTH  # about how far out the failures are
         self._level = np.inf  # the safety to go on from; 0 once that is failure
         self._measured = np.inf  # the least safety that enough of the pool reaches
+        self._census_draws = 0
         self._read_pool()
 
     def run(self, usual_cost: float, most_cost: float) -> None:
@@ -46,6 +48,7 @@ class Search:
         self._read_pool()
         for _ in range(_MOST_ROUNDS):
             found = self._scout(usual_cost, most_cost)
+            found |= self._take_census((usual_cost + most_cost) / 2)
             settled = on_target and self._failures >= _SETTLED_SHARE * self._batch
             if settled and not found and not self._last_look(usual_cost):
                 break
@@ -77,6 +80,22 @@ class Search:
     def frontier(self) -> Cloud:
         """The points at the lowest level reached."""
         return self.pool.cloud(self.pool.heaviest(self._safeties <= self._level))
+
+    @property
+    def census(self) -> Census:
+        if self.pool.dimension <= FEW_DIMENSIONS or self._scouts.exhausted:
+            return Census([], 0, 0, 0, 0)  # the wide laws of the sample answer for the rest
+        points = [point for _, point in self._scouts.weighty(self.log_probability)]
+        centres = self._centres()
+        far = ~self.pool.ordinary(self._depth)
+        hits = far & self._failed
+        return Census(
+            modes=max(points, centres, key=len),
+            misses=int(np.sum(far & ~hits)),
+            hits=int(hits.sum()),
+            strays=int(self._scouts.strays(hits, centres).sum()),
+            draws=self._census_draws,
+        )
 
     def final_law(self) -> Mixture:
         self._read_pool()
@@ -143,6 +162,7 @@ class Search:
         if self._failures > _A_FEW:
             self._scouts.try_columns(self._failed, centres, self._depth, usual_cost)
         self._scouts.follow_strays(self._failed, centres, usual_cost, most_cost)
+        self._scouts.try_mirror(self._failed, centres, most_cost)
         return len(self._scouts.design_points) > before
 
     def _last_look(self, usual_cost: float) -> bool:
@@ -150,9 +170,21 @@ class Search:
         affordable = usual_cost - self.pool.limit_state.cost > 4 * (_LAST_LOOK + self._batch)
         if self.pool.dimension <= FEW_DIMENSIONS or not affordable:
             return False
-        self.pool.draw(Mixture.of((1, very_wide(self.pool.dimension, self._depth))), _LAST_LOOK)
+        return self._look_wide(_LAST_LOOK, usual_cost)
+
+    def _take_census(self, most_cost: float) -> bool:
+        found, limit_state = False, self.pool.limit_state
+        while limit_state.cost + _CENSUS_LOOK < most_cost and self.census.wants_draws:
+            self._census_draws += _CENSUS_LOOK
+            found |= self._look_wide(_CENSUS_LOOK, most_cost)
+        return found
+
+    def _look_wide(self, draws: int, most_cost: float) -> bool:
+        distances = [np.linalg.norm(point) for point in self._scouts.design_points]
+        depth = max(self._depth, 1.2 * min(distances, default=0))
+        self.pool.draw(Mixture.of((1, very_wide(self.pool.dimension, float(depth)))), draws)
         self._read_pool()
-        return self._scout(usual_cost, usual_cost)
+        return self._scout(most_cost, most_cost)
 
     def _centres(self) -> list[np.ndarray]:
         """Of the clusters of failures that a fit can place without a descent."""

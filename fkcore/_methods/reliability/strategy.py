@@ -25,6 +25,11 @@ class Outcome(NamedTuple):
     search: Search  # at the lowest threshold
     doubt: str | None = None
 
+    @property
+    def unseen_share(self) -> float:
+        """The subset method does not lean on the modes that the search found."""
+        return self.search.census.unseen_share if isinstance(self.sample, ImportanceSample) else 0.0
+
 
 class Strategy:
     """``thresholds`` increase, so the first is the rarest."""

@@ -82,6 +82,38 @@ def test_a_short_budget_is_unbiased_and_its_intervals_cover():
     assert sum(p.interval()[0] <= TWO_MODES <= p.interval()[1] for p in runs) >= 33
 
 
+def redundant_pairs(x):
+    return 3.3 - x.reshape(len(x), -1, 2).min(axis=2).max(axis=1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_one_of_several_like_modes_is_found(seed):
+    p = fk.failure_probability(redundant_pairs, inputs=8, rng=seed)
+    assert agrees(p, 4 * sf(3.3) ** 2)
+    assert {np.argmax(mode.point) // 2 for mode in p.modes} == {0, 1, 2, 3}
+
+
+@short_budget
+def test_a_budget_that_ends_among_new_modes_says_so_and_raises_the_upper_end():
+    with pytest.warns(fk.EstimateWarning, match="still have been finding failure modes"):
+        runs = [
+            fk.failure_probability(redundant_pairs, inputs=24, max_cost=2000, rng=seed)
+            for seed in range(10)
+        ]
+    exact = 12 * sf(3.3) ** 2
+    assert sum(p.value + 2 * p.std_error < exact for p in runs) >= 5  # modes are missed indeed
+    assert sum(p.interval()[1] > exact for p in runs) >= 8
+
+
+@short_budget
+def test_the_mirror_image_of_a_mode_is_tried():
+    for seed in range(20):
+        p = fk.failure_probability(
+            lambda x: 4.5 - np.abs(x.mean(axis=1)) * 50**0.5, inputs=50, max_cost=1200, rng=seed
+        )
+        assert {np.sign(mode.point.sum()) for mode in p.modes} == {-1, 1}
+
+
 @pytest.mark.parametrize("max_cost", [20, 60, 200])
 @pytest.mark.parametrize("inputs", [2, 50])
 def test_a_tiny_budget_warns_and_is_kept(max_cost, inputs):
