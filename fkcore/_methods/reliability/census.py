@@ -15,6 +15,7 @@ _HITS_A_MODE = 8  # so that one more mode like those known would hardly be misse
 _LONE_HITS = 4
 _MOST_DRAWS, _LONE_DRAWS = 1500, 150
 _APART = 0.4  # a cosine. On a margin with no slope, descents into one mode end this far apart
+_LEAST_UNSEEN = 0.75  # the counts flatter, as the plane of one mode explains hits of others too
 _MANY = 6  # modes, however close
 
 
@@ -37,13 +38,14 @@ class Census(NamedTuple):
 
         A wide draw may lie in several modes at once, so the counts become Poisson rates.
         """
-        if not self._several or not (self.strays or self.wants_draws):
+        mostly_strays = self.strays >= max(_LONE_HITS - 1, self.hits / 2)
+        if not (self.wants_draws or mostly_strays or (self._several and self.strays)):
             return 0.0
         confirming = max(self.hits - self.strays - len(self.modes), 1)
         unexplained = self.misses + self.strays
         known = np.log1p(confirming / max(unexplained, 1))
         unknown = -np.log(betaincinv(self.misses + 1, self.strays + 1, 0.025))
-        return float(unknown / (known + unknown))
+        return max(float(unknown / (known + unknown)), _LEAST_UNSEEN)
 
     @property
     def _several(self) -> bool:

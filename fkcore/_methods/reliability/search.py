@@ -85,12 +85,11 @@ class Search:
     def census(self) -> Census:
         if self.pool.dimension <= FEW_DIMENSIONS or self._scouts.exhausted:
             return Census([], 0, 0, 0, 0)  # the wide laws of the sample answer for the rest
-        points = [point for _, point in self._scouts.weighty(self.log_probability)]
         centres = self._centres()
         far = ~self.pool.ordinary(self._depth)
         hits = far & self._failed
         return Census(
-            modes=max(points, centres, key=len),
+            modes=max(self._scouts.design_points, centres, key=len),
             misses=int(np.sum(far & ~hits)),
             hits=int(hits.sum()),
             strays=int(self._scouts.strays(hits, centres).sum()),

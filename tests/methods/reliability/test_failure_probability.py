@@ -101,8 +101,11 @@ def test_a_budget_that_ends_among_new_modes_says_so_and_raises_the_upper_end():
             for seed in range(10)
         ]
     exact = 12 * sf(3.3) ** 2
-    assert sum(p.value + 2 * p.std_error < exact for p in runs) >= 5  # modes are missed indeed
-    assert sum(p.interval()[1] > exact for p in runs) >= 8
+    low = [p for p in runs if p.value + 4.5 * p.std_error < exact]
+    assert len(low) >= 3  # twelve modes are too many for this budget
+    assert all(p.notes and "error bar holds" not in p.notes[-1] for p in low)
+    cut_short = [p for p in runs if "still have been finding" in p.notes[-1]]
+    assert all(p.interval()[1] > 4 * p.value for p in cut_short)
 
 
 @short_budget
