@@ -1,14 +1,21 @@
 """Turn the forms in which users hold observations into one array and its gaps."""
 
+import datetime
 import numbers
 import sys
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
 
 _NUMERIC_KINDS = "biufc"
 _PLAIN_NUMBERS = {bool, int, float, np.int64, np.float64}
+_TO_NUMBERS = (
+    "Keep the numeric columns only: rows are one step apart, whatever their dates. To observe "
+    'durations, divide by a unit, as in y / np.timedelta64(1, "s"), or by '
+    "datetime.timedelta(seconds=1) for Python objects and polars columns. To observe dates, first "
+    "subtract a starting date. Mark a gap with NaN or None, not NaT."
+)
 
 
 def read_observations(observations: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -40,6 +47,8 @@ def _values_and_gaps(observations: Any) -> tuple[np.ndarray, np.ndarray]:
             "observations must be a list, an array or a pandas object with one entry a time, not "
             f"{type(observations).__name__}. For a single observation y, pass [y]."
         )
+    if _holds_times(observations):
+        raise TypeError(f"{_place_of_times(observations)} is not a number. {_TO_NUMBERS}")
     if hasattr(observations, "isna") and not _has_numpy_dtypes(observations):
         observations = observations.astype(object)  # keeps nullable integers whole
     if hasattr(observations, "__array__"):
@@ -88,6 +97,52 @@ def _row(t: int, row: Any) -> tuple[np.ndarray, np.ndarray]:
     entries[gaps] = False  # the one filler that widens no dtype
     values = np.array(entries.tolist())
     return (values if values.dtype.kind in _NUMERIC_KINDS else values.astype(float)), gaps
+
+
+def _holds_times(value: Any) -> bool:
+    """Asked before any conversion, since NumPy and polars turn times into counts of some unit."""
+    if type(value) in _PLAIN_NUMBERS or isinstance(value, str | bytes):
+        return False
+    if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
+        return True
+    if _columns(value):
+        return any(_holds_times(column) for _, column in _columns(value))
+    if _is_time(getattr(value, "dtype", None)):
+        return True
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        return (
+            any(map(_holds_times, array.flat)) if array.dtype == object else _is_time(array.dtype)
+        )
+    if isinstance(value, Sequence):
+        return not set(map(type, value)) <= _PLAIN_NUMBERS and any(map(_holds_times, value))
+    return isinstance(value, getattr(sys.modules.get("pandas"), "Period", ()))
+
+
+def _is_time(dtype: Any) -> bool:
+    if hasattr(dtype, "is_temporal"):  # polars, whose lists and structs hold other dtypes
+        parts = [field.dtype for field in getattr(dtype, "fields", ())]
+        return dtype.is_temporal() or any(map(_is_time, [*parts, getattr(dtype, "inner", None)]))
+    return getattr(dtype, "kind", None) in ("m", "M")
+
+
+def _columns(table: Any) -> list[tuple[Any, Any]]:
+    """The names and columns of a table or a structured array; of anything else, none."""
+    if hasattr(table, "iloc"):  # by position, since pandas lets a name repeat
+        return list(table.items()) if table.ndim == 2 else []
+    names = getattr(getattr(table, "dtype", None), "names", None)
+    names = names or getattr(table, "column_names", None) or getattr(table, "columns", ())
+    return [(name, table[name]) for name in names]
+
+
+def _place_of_times(observations: Any) -> str:
+    for name, column in _columns(observations):
+        if _holds_times(column):
+            return f"Column {name!r} of the observations holds a date or a duration, which"
+    for t, row in enumerate(observations):
+        if _holds_times(row):
+            return f"observation {t} holds a date or a duration, which"
+    return "observations has a dtype of dates or durations, and such an entry"
 
 
 def _is_missing(entry: Any) -> bool:
