@@ -1,10 +1,9 @@
 """Refusing what cannot fit, before it starts."""
 
-from pathlib import Path
-
 import numpy as np
 
 from . import checks, states
+from .limits import available_memory
 from .model import Chain
 from .random import stream
 
@@ -22,21 +21,11 @@ def swarm_row_bytes(chain: Chain, particles: int, path_length: int = 0) -> int:
 
 def require_memory(needed: float, remedy: str) -> None:
     """Raise MemoryError, ending with ``remedy``, unless this many bytes are available."""
-    if needed > _ALWAYS_FITS and needed > (available := _available()):
+    if needed <= _ALWAYS_FITS:
+        return
+    available, where = available_memory()
+    if needed > available:
         raise MemoryError(
             f"This needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
-            f"are available. {remedy}"
+            f"are available {where}. {remedy}"
         )
-
-
-def _available() -> int:
-    import psutil
-
-    available = psutil.virtual_memory().available
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's own limit
-        try:
-            limit = int(Path("/sys/fs/cgroup", name).read_text(encoding="ascii"))
-        except (OSError, ValueError):
-            continue
-        available = min(available, limit - psutil.Process().memory_info().rss)
-    return available
