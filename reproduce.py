@@ -45,6 +45,8 @@ def missing(extras: set[str]) -> list[str]:
     ]
     lacking = []
     for line in wanted:
+        if ";" in line:  # a ceiling that only helps pip to find wheels
+            continue
         names, oldest = line.split(">=")
         for name in re.findall(r"[\w.-]+", names):  # dask[distributed] is two packages
             try:

@@ -76,13 +76,22 @@ def test_it_runs_from_any_folder_and_in_any_locale(tmp_path, monkeypatch):
     assert rb"C\xe9rou" in subprocess.check_output(command, cwd=tmp_path)
 
 
-def test_every_requirement_is_pinned_within_its_range():
+@pytest.mark.parametrize(
+    ("system", "machine"),
+    [("linux", "x86_64"), ("win32", "AMD64"), ("darwin", "arm64"), ("darwin", "x86_64")],
+)
+def test_every_requirement_is_pinned_within_its_range(system, machine):
+    def applying(lines):
+        platform = {"sys_platform": system, "platform_machine": machine}
+        return [r for r in map(Requirement, lines) if not r.marker or r.marker.evaluate(platform)]
+
     lines = (ROOT / "constraints.txt").read_text(encoding="utf-8").splitlines()
-    pins = [Requirement(line) for line in lines if not line.startswith("#")]
+    pins = applying(line for line in lines if not line.startswith("#"))
     versions = {pin.name: str(pin.specifier).removeprefix("==") for pin in pins if not pin.url}
     for group in (PROJECT["dependencies"], *PROJECT["optional-dependencies"].values()):
-        for requirement in map(Requirement, group):
+        for requirement in applying(group):
             assert versions[requirement.name] in requirement.specifier
+    assert versions["numba"].startswith("0.62.") == ((system, machine) == ("darwin", "x86_64"))
 
 
 def test_the_version_is_the_same_everywhere():
