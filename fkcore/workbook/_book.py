@@ -15,7 +15,7 @@ from urllib.parse import unquote
 
 from .. import __version__
 from . import _claims, _gallery, _notebooks, _text, _tools
-from ._files import UsageError, write_text
+from ._files import UsageError, mirror, write_text
 
 _MARK = ".fkcore-book"  # a folder that holds this file may be replaced
 _MATHJAX = "tex-svg-full.js"  # every extension and glyph in one file, so it fetches nothing
@@ -79,9 +79,7 @@ def build(workbook: Path, figures: Path, out: Path) -> int:
         if not (site / "index.html").exists():
             raise UsageError("Sphinx failed, as it says above")
         (site / _MARK).touch()
-        if out.exists():
-            shutil.rmtree(out)
-        shutil.copytree(site, out)
+        mirror(site, out)
     print(f"{'Built, with the warnings above' if status else 'Built'}. Open {out / 'index.html'}")
     return 1 if status else 0
 

@@ -1,6 +1,7 @@
 """The ``fkcore`` command. Each branch imports only what it needs, to start quickly."""
 
 import argparse
+import errno
 import io
 import os
 import signal
@@ -9,6 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
+from .._engine.limits import usable_cores
 from . import _options
 from ._files import UsageError
 
@@ -28,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (UsageError, OSError) as error:
-        print(f"fkcore: {error}", file=sys.stderr)
+        print(f"fkcore: {_explained(error)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("\nInterrupted. What had not finished has changed nothing.", file=sys.stderr)
@@ -47,7 +49,7 @@ def _dispatch(options: argparse.Namespace) -> int:
         home = home.parent
     workbook = home if options.workbook or _notebooks.is_workbook(home) else _notebooks.shipped()
     paths = _notebooks.choose(workbook, options.notebooks)
-    jobs = options.jobs or min(_cores(), 4)
+    jobs = options.jobs or min(usable_cores(), 4)
     if workbook != home and (options.lab or options.refresh):
         raise UsageError("this would edit the installed notebooks; first copy them: fkcore init .")
     if options.list:
@@ -77,5 +79,11 @@ def _dispatch(options: argparse.Namespace) -> int:
     )
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _explained(error: Exception) -> str:
+    if not isinstance(error, OSError) or error.errno not in (errno.ENOSPC, errno.EDQUOT):
+        return str(error)
+    return (
+        f"no room to write {error.filename or 'a file'}: the disk or your quota is full. What had "
+        "not finished has changed nothing. Free some space, or use another disk: --out for "
+        "results, TMPDIR for temporary files."
+    )

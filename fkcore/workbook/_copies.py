@@ -6,7 +6,7 @@ from pathlib import Path
 import nbformat
 
 from . import _notebooks
-from ._files import UsageError, write_bytes
+from ._files import UsageError, write_all
 
 
 def copy_out(paths: Sequence[Path], folder: Path, *, solutions: bool = True) -> int:
@@ -19,11 +19,9 @@ def copy_out(paths: Sequence[Path], folder: Path, *, solutions: bool = True) -> 
     for path in kept:
         if not solutions and path.suffix == ".ipynb" and _has_solutions(path):
             raise UsageError(f"{path} exists and has its solutions; choose a new folder")
-    for path, content in targets.items():
-        if path in kept:
-            print(f"Kept the existing {path}")
-        else:
-            write_bytes(path, content)
+    write_all({path: content for path, content in targets.items() if path not in kept})
+    for path in kept:
+        print(f"Kept the existing {path}")
     print(f"Copied {len(targets) - len(kept)} files to {folder}.")
     print("In that folder, 'fkcore reproduce' runs them and 'fkcore reproduce --lab' opens them.")
     return 0
@@ -46,4 +44,4 @@ def _without_solutions(path: Path) -> bytes:
             del answer["id"]
             cells.append(nbformat.from_dict(answer | ({"id": cell.id} if "id" in cell else {})))
     content.cells = cells
-    return (nbformat.writes(content) + "\n").encode("utf-8")
+    return _notebooks.as_bytes(content)

@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from . import _claims
 from ._claims import Claim
-from ._files import INDEX, UsageError, json_text, read_json, write_bytes, write_text
+from ._files import INDEX, UsageError, json_text, mirror, read_json, write_all
 from ._text import escape, markdown_table
 
 _MARK = "<!-- Written by `fkcore reproduce`; edits are overwritten. -->"
@@ -63,9 +63,13 @@ def read_claims(out: Path) -> list[dict[str, Any]]:
 
 def claims_by_notebook(out: Path) -> dict[str, list[Claim]]:
     """The claims of claims.json, grouped."""
+    return _grouped(read_claims(out))
+
+
+def _grouped(entries: list[dict[str, Any]]) -> dict[str, list[Claim]]:
     fields = {field.name for field in dataclasses.fields(Claim)}
     grouped: dict[str, list[Claim]] = {}
-    for entry in read_claims(out):
+    for entry in entries:
         texts = {"reference_text": str(entry["reference"]), "value_text": str(entry["value"])}
         known: dict[str, Any] = texts | {key: entry[key] for key in fields & entry.keys()}
         grouped.setdefault(entry["notebook"], []).append(Claim(**known))
@@ -92,28 +96,35 @@ def _notebooks_in(out: Path) -> list[str]:
     return sorted(path.parent.name for path in out.glob(f"[0-9][0-9]_*/{INDEX}"))
 
 
-def publish(out: Path, staged: Path, index: dict[str, Any], claims: list[Claim]) -> None:
-    """Put one notebook's files and claims in place, keeping those of the others."""
+def publish(
+    out: Path, staged: Path, index: dict[str, Any], claims: list[Claim], also: dict[Path, bytes]
+) -> None:
+    """Put one notebook's files and claims in place with `also`, keeping those of the others."""
     name = staged.name
     kept = [entry for entry in read_claims(out) if entry["notebook"] != name]
+    entries = sorted(kept + [dataclasses.asdict(c) for c in claims], key=lambda e: e["notebook"])
     files = sorted(p.relative_to(staged).as_posix() for p in staged.rglob("*") if p.is_file())
     files = [file for file in files if file != INDEX]
     stale = set(read_index(out / name).get("files", [])) - set(files)
-    for file in files:
-        write_bytes(out / name / file, (staged / file).read_bytes())
+    grouped = _grouped(entries)
+    indexes = {other: read_index(out / other) for other in {*_notebooks_in(out), *grouped}}
+    indexes[name] = {**index, "files": files}
+    texts = {
+        out / name / INDEX: json_text(indexes[name]),
+        out / "claims.json": json_text({"version": 1, "claims": entries}),
+        out / "README.md": f"{_MARK}\n\n{_readme(grouped, dict(sorted(indexes.items())))}",
+    }
+    made = {out / name / file: (staged / file).read_bytes() for file in files}
+    write_all(made | {path: text.encode("utf-8") for path, text in texts.items()} | also)
     for path in list((out / name).rglob("*")):
         if path.relative_to(out / name).as_posix() in stale:
             path.unlink()
-    write_text(out / name / INDEX, json_text({**index, "files": files}))
-    entries = sorted(kept + [dataclasses.asdict(c) for c in claims], key=lambda e: e["notebook"])
-    write_text(out / "claims.json", json_text({"version": 1, "claims": entries}))
-    write_text(out / "README.md", f"{_MARK}\n\n{_readme(out)}")
 
 
 def set_aside(out: Path, staged: Path) -> Path:
     """Keep what a failed run left, where it replaces nothing that passed."""
-    clear_failure(out, staged.name)
-    return Path(shutil.copytree(staged, out / "failed" / staged.name))
+    mirror(staged, out / "failed" / staged.name)
+    return out / "failed" / staged.name
 
 
 def clear_failure(out: Path, name: str) -> None:
@@ -124,10 +135,8 @@ def clear_failure(out: Path, name: str) -> None:
             (out / "failed").rmdir()
 
 
-def _readme(out: Path) -> str:
-    """The gallery with the tables and the claims, and links relative to `out`."""
-    claims = claims_by_notebook(out)
-    indexes = {name: read_index(out / name) for name in sorted({*_notebooks_in(out), *claims})}
+def _readme(claims: dict[str, list[Claim]], indexes: dict[str, dict[str, Any]]) -> str:
+    """The gallery with the tables and the claims, and links relative to its folder."""
     total = _claims.summary([claim for group in claims.values() for claim in group])
     parts = ["# Figures and claims", f"{total} {LEGEND} The data: [claims.json](claims.json)."]
     contents = []

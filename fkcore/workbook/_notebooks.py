@@ -4,6 +4,7 @@ import ast
 import difflib
 import json
 import math
+import re
 import textwrap
 import warnings
 from collections.abc import Iterable, Sequence
@@ -13,9 +14,11 @@ from typing import Any
 
 import nbformat
 
-from ._files import UsageError, read_json, write_text
+from ._files import UsageError, read_json, write_all
 
 _PATTERN = "[0-9][0-9]_*.ipynb"
+# Nobody writes a list's entry as 000 or 05 after an unpadded one: that comma is inside a number.
+_COMMA_IN_NUMBER = re.compile(r"(?<![\w.])(0|[1-9]\d*),0\d")
 
 
 @dataclass(frozen=True)
@@ -104,9 +107,14 @@ def read(path: Path) -> Any:
         raise UsageError(f"cannot read {path}: {error}") from None
 
 
+def as_bytes(content: Any) -> bytes:
+    """A notebook's file, as Jupyter would save it."""
+    return (nbformat.writes(content) + "\n").encode("utf-8")
+
+
 def write(path: Path, content: Any) -> None:
-    """Save a notebook as Jupyter would."""
-    write_text(path, nbformat.writes(content) + "\n")
+    """Save a notebook."""
+    write_all({path: as_bytes(content)})
 
 
 def tagged(cell: Any, tag: str) -> bool:
@@ -171,6 +179,13 @@ def convert(text: str, default: Any, name: str) -> Any:
     if isinstance(default, str):
         return text
     value = _literal(text)
+    unquoted = re.sub(r"'[^']*'|\"[^\"]*\"", "", text)
+    if isinstance(default, list | tuple | None) and _COMMA_IN_NUMBER.search(unquoted):
+        raise UsageError(
+            f"{name} must be written without a comma inside a number, got {text!r}. Commas "
+            'separate values: write 1000, 1_000, 1e3 or 0.05 for one, and 1000,2000 or "[1, 0]" '
+            "for several"
+        )
     if isinstance(default, list | tuple) and isinstance(value, str):
         value = [_literal(word) for word in text.strip("[]() ").split(",")]
     try:

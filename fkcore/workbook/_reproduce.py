@@ -16,7 +16,7 @@ import nbformat
 
 from . import _gallery, _notebooks
 from ._execute import Kernels, NotebookRun, execute
-from ._files import UsageError
+from ._files import UsageError, locked
 from ._notebooks import Notebook
 
 
@@ -54,16 +54,19 @@ def reproduce(
     beside = out == (paths[0].parents[1] / "figures").resolve()
 
     print(f"Running {_count(len(notebooks), 'notebook')} of {paths[0].parent}")
+    for name, text in dict(requested).items():
+        value = next(changes[n.name].get(name) for n in notebooks if name in n.defaults)
+        if isinstance(value, list | tuple) and re.search(r"\d,\d", text):  # 2,500 or 0,5
+            print(f"Reading {name} {text} as {_count(len(value), 'value')}: {value}")
     print(f"Writing into {out}", flush=True)
     claims = passed = 0
     # At small sizes, drawing each figure a second time would be a quarter of the work.
     run = functools.partial(execute, timeout=timeout, pdf=not quick)
     with contextlib.closing(_outcomes(run, notebooks, changes, jobs)) as outcomes:
         for outcome in outcomes:
-            with _uninterrupted():
-                if refresh and not outcome.problems:
-                    _refresh(outcome)
-                folder = _deliver(outcome, out, beside)
+            with locked(out), _uninterrupted():
+                refreshed = _refreshed(outcome) if refresh and not outcome.problems else {}
+                folder = _deliver(outcome, out, beside, refreshed)
             _announce(outcome, folder)
             claims += len(outcome.claims)
             passed += sum(claim.passed for claim in outcome.claims)
@@ -127,8 +130,8 @@ def _uninterrupted() -> Iterator[None]:
         raise KeyboardInterrupt
 
 
-def _refresh(outcome: NotebookRun) -> None:
-    """Store the new outputs in the notebook's own file."""
+def _refreshed(outcome: NotebookRun) -> dict[Path, bytes]:
+    """The notebook's own file with the new outputs, unless they may not be stored."""
     path = outcome.notebook.path
     if outcome.warnings:
         outcome.problems.append(
@@ -138,10 +141,11 @@ def _refresh(outcome: NotebookRun) -> None:
     elif _notebooks.read(path) != outcome.notebook.content:
         outcome.problems.append("not refreshed: the file was edited while it ran")
     else:
-        _notebooks.write(path, outcome.executed)
+        return {path: _notebooks.as_bytes(outcome.executed)}
+    return {}
 
 
-def _deliver(outcome: NotebookRun, out: Path, beside: bool) -> Path:
+def _deliver(outcome: NotebookRun, out: Path, beside: bool, refreshed: dict[Path, bytes]) -> Path:
     """Move the results into `out`. A failure never replaces results that passed."""
     name = outcome.notebook.name
     earlier = [entry["passed"] for entry in _gallery.read_claims(out) if entry["notebook"] == name]
@@ -160,7 +164,7 @@ def _deliver(outcome: NotebookRun, out: Path, beside: bool) -> Path:
         "changed": {key: repr(value) for key, value in outcome.changed.items()},
         **outcome.index,
     }
-    _gallery.publish(out, outcome.folder, index, outcome.claims)
+    _gallery.publish(out, outcome.folder, index, outcome.claims, refreshed)
     _gallery.clear_failure(out, name)
     return out / name
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import json
 import os
 import signal
 import subprocess
@@ -11,6 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import quote
 
+from . import _notebooks
 from ._files import UsageError, json_text, write_text
 
 
@@ -43,6 +45,7 @@ def test(
     if library and (workbook / "fkcore").is_dir():
         targets += ["tests", "fkcore"]
     command = [sys.executable, "-m", "pytest", "--nbval", "--nbval-current-env"]
+    command += ["-p", "fkcore.workbook._nbval"]
     if jobs > 1 and len(targets) > 1:
         # The cells of one notebook must meet one kernel.
         command += ["-n", str(jobs), "--dist", "loadfile"]
@@ -53,6 +56,8 @@ def test(
 
 def lab(workbook: Path, notebook: Path, passed_on: Sequence[str]) -> int:
     """Open JupyterLab on `notebook`, with this interpreter as its Python 3 kernel."""
+    for each in _notebooks.paths_in(workbook):
+        _save_as_plain_utf8(each)
     address = quote(f"/lab/tree/notebooks/{notebook.name}")
     command = [sys.executable, "-m", "jupyterlab", f"--LabApp.default_url={address}"]
     command.append(f"--ServerApp.root_dir={workbook}")
@@ -65,6 +70,15 @@ def lab(workbook: Path, notebook: Path, passed_on: Sequence[str]) -> int:
         write_text(Path(scratch, "kernels", "python3", "kernel.json"), json_text(spec))
         path = os.pathsep.join(filter(None, [scratch, os.environ.get("JUPYTER_PATH")]))
         return _wait([*command, *passed_on], workbook, os.environ | {"JUPYTER_PATH": path})
+
+
+def _save_as_plain_utf8(path: Path) -> None:
+    """JupyterLab opens nothing else, and its first save would do the same."""
+    content = path.read_bytes()
+    if (encoding := json.detect_encoding(content)) != "utf-8":
+        with contextlib.suppress(UnicodeDecodeError):  # one damaged file must not bar the rest
+            write_text(path, content.decode(encoding))
+            print(f"Saved {path} as UTF-8 without a byte-order mark, as JupyterLab needs.")
 
 
 def _wait(command: list[str], folder: Path, environment: dict[str, str]) -> int:

@@ -52,6 +52,11 @@ def test_a_notebook_is_chosen_by_number_or_name(workbook, word):
         ("1.5,2", (1, 2.5), (1.5, 2.0)),
         ("a,b", ["c"], ["a", "b"]),
         ("0.5", None, 0.5),
+        ("100,200,1000", [1], [100, 200, 1000]),
+        ("1,0,0.05", [0.5], [1.0, 0.0, 0.05]),
+        ("01,02", [1], [1, 2]),
+        ("1_000", [1], [1000]),
+        ("['1,000']", ["a"], ["1,000"]),
     ],
 )
 def test_a_value_takes_the_type_of_the_default(text, default, expected):
@@ -64,6 +69,13 @@ def test_a_value_takes_the_type_of_the_default(text, default, expected):
 )
 def test_a_value_of_another_kind_is_refused(text, default):
     with pytest.raises(UsageError, match="x must be"):
+        _notebooks.convert(text, default, "x")
+
+
+@pytest.mark.parametrize("text", ["1,000", "-1,000,000", "[1,000, 2,000]", "1,050.5", "0,05"])
+@pytest.mark.parametrize("default", [[1], (0.5,), None])
+def test_a_comma_inside_a_number_is_refused(text, default):
+    with pytest.raises(UsageError, match=r"comma inside a number.* 1000, 1_000, 1e3"):
         _notebooks.convert(text, default, "x")
 
 
