@@ -15,6 +15,7 @@ _ENOUGH_DOF = 24
 _CORRELATED = 0.45
 _UNCORRELATED = 0.15
 _DRIFT_LEVEL = 1e-6
+_SKEW_ERRORS = 5
 
 
 class BatchError(NamedTuple):
@@ -101,6 +102,15 @@ def drifts(deviations: np.ndarray, lengths: np.ndarray, whole: BatchError) -> bo
         late = (deviations[0, early:] - late_mean * lengths[early:]).reshape(dof + 1, -1).sum(1)
         error = np.sqrt(late @ late * (dof + 1) / dof) / rest
     return bool(abs(gap) > -stdtrit(dof, _DRIFT_LEVEL / 2) * error * np.sqrt(1 + rest / first))
+
+
+def third_cumulant(deviations: np.ndarray, steps: int) -> float:
+    """That of a step, from (replicates, batches) centred sums; 0 unless they are clearly skewed."""
+    if len(deviations) > 1:
+        deviations = deviations - deviations.mean(axis=0)
+    second, third = np.mean(deviations**2), np.mean(deviations**3)
+    skewed = third**2 > _SKEW_ERRORS**2 * 6 * second**3 / deviations.size
+    return float(third * deviations.shape[1] / steps) if skewed else 0.0
 
 
 def with_error_bar(

@@ -53,12 +53,12 @@ def extrapolate(
     Examples
     --------
     >>> import fkcore as fk
-    >>> model = fk.FiniteModel([0.5, 0.5], [[0.9, 0.1], [0.1, 0.9]], [1, 0.5], horizon=500)
+    >>> model = fk.FiniteModel([0.5, 0.5], [[0.6, 0.4], [0.4, 0.6]], [1, 0.5], horizon=500)
     >>> runs = [fk.ground_state(model, particles=n, replicates=100, rng=n) for n in (8, 16, 32)]
     >>> biased = [run.log_eigenvalue.uncorrected for run in runs]
     >>> limit = fk.extrapolate([1 / 8, 1 / 16, 1 / 32], biased)
-    >>> round(biased[0].value, 2), round(limit.value, 2)  # exactly, -0.092
-    (-0.11, -0.09)
+    >>> round(biased[0].value, 2), round(limit.value, 2)  # exactly, -0.261
+    (-0.27, -0.26)
     """
     degree = checks.count("degree", degree, minimum=0)
     x, points = abscissas("x", x, estimates, "extrapolate")

@@ -2,11 +2,13 @@
 
 The product of the mean weights is unbiased, so its logarithm is too low by half its variance,
 up to terms in 1/N^2. That variance is measured from batches of steps, and the half added back.
+The next term is a sixth of the third cumulant: it is only gauged, to warn when it matters.
 """
 
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +22,15 @@ from ..._engine.model import Model
 from ..._engine.running import Running
 from ..._engine.selection import Selection
 from ..._engine.swarm import Swarm
-from .batch_means import batch_error, batch_lengths, drifts, period, with_error_bar
+from .batch_means import (
+    BatchError,
+    batch_error,
+    batch_lengths,
+    drifts,
+    period,
+    third_cumulant,
+    with_error_bar,
+)
 
 # The chance that two children share a parent, beyond the 1/N of equal weights.
 _COLLAPSED, _UNEVEN = 0.5, 0.035
@@ -29,6 +39,14 @@ _ROUNDING = 1e-12
 _TOO_SHORT = (
     "The run is too short beside the chain's memory, or the model changes with time, so one "
     "replicate gives no reliable error bar. Use more steps, or 20 or more replicates."
+)
+_RATE_BIASED = (
+    "With {} particles, the bias left in the growth rate after its correction can exceed the "
+    "error bar. Use more particles: more steps or replicates shrink the error bar, not the bias."
+)
+_AVERAGES_BIASED = (
+    "With {} particles and a burn-in of {} steps, the bias left in the observable's averages can "
+    "exceed their error bars. Use more particles, and a burn_in well beyond the chain's memory."
 )
 
 
@@ -50,6 +68,7 @@ class Trace(NamedTuple):
     """What is kept of a run, whatever its length. The arrays have one row a replicate."""
 
     growth: np.ndarray  # (replicates, batches) sums of the log mean weight
+    moments: np.ndarray  # (replicates, 3) of one step's log mean weight, about some origin
     crowding: np.ndarray  # (replicates,) mean of 1 / ESS
     extinct_at: np.ndarray
     cost: np.ndarray
@@ -73,6 +92,7 @@ class _TimeAverages:
         swarm = Swarm(self.model, block, self.selection, self.potential_name)
         shape = block.replicates, len(self.lengths)
         growth, crowding = np.zeros(shape), np.zeros(block.replicates)
+        moments, origin = np.zeros((3, block.replicates)), None
         log_weights = np.full((*shape, 2), -np.inf)
         averages = np.zeros((*shape, 2, *self._observe(swarm).shape[2:]))
         recent = deque([swarm.log_normalizer.copy()] * (self.lag + 2), maxlen=self.lag + 2)
@@ -89,6 +109,9 @@ class _TimeAverages:
                 recent.append(swarm.log_normalizer.copy())
                 if batch >= 0:
                     growth[:, batch] += swarm.log_mean
+                    origin = swarm.log_mean.max() if origin is None else origin
+                    gap = swarm.log_mean - origin  # or rounding would swamp the moments
+                    moments += (gap, gap * gap, gap * gap * gap)
                     crowding += 1 / np.fmax(swarm.ess, 1)
                 if observing and (swarm.extinct_at < 0).all():
                     self._average(swarm, before, recent, log_weights[:, batch], averages[:, batch])
@@ -97,7 +120,8 @@ class _TimeAverages:
                     swarm.mutate()
         cost = np.full(block.replicates, swarm.cost // block.replicates)
         crowding /= self.lengths.sum()
-        return Trace(growth, crowding, swarm.extinct_at, cost, log_weights, averages)
+        moments /= self.lengths.sum()
+        return Trace(growth, moments.T, crowding, swarm.extinct_at, cost, log_weights, averages)
 
     def _observe(self, swarm: Swarm) -> np.ndarray:
         if self.observable is None:
@@ -129,6 +153,15 @@ class _TimeAverages:
         mean += (np.exp(log_weight - log_total).T * (now - mean).T).T
 
 
+class _Fluctuations(NamedTuple):
+    """Of the growth, from batch to batch."""
+
+    deviations: np.ndarray  # (replicates, batches)
+    noise: BatchError
+    drifting: bool
+    bias: float  # half the long-run variance of a step
+
+
 @dataclass(frozen=True)
 class LongRun:
     """The replicates of one model, and what can be estimated from them."""
@@ -137,6 +170,7 @@ class LongRun:
     lengths: np.ndarray
     particles: int
     burn_in: int
+    lag: int
 
     def growth_rate(self) -> GrowthRate:
         """Its notes hold the warnings, which the caller is to issue."""
@@ -153,16 +187,14 @@ class LongRun:
             raw = extend(self._estimate(value, np.nan, 1, samples), Estimate, notes=(note,))
             return extend(raw, GrowthRate, uncorrected=raw)
 
-        deviations = sums - samples.mean() * self.lengths
-        if np.abs(deviations).max() <= _ROUNDING * max(np.abs(sums).max(), self.lengths[0]):
-            deviations[:] = 0
-        noise = batch_error(deviations, steps, log_weights=True)
-        drifting = drifts(deviations, self.lengths, noise)
-        bias = noise.error**2 * len(samples) * steps / 2
-        if noise.correlated or (drifting and len(samples) == 1):
-            bias = 0.0  # the batches differ by more than the particles' noise
+        deviations, noise, drifting, bias = self._fluctuations
         error = np.sqrt(noise.error**2 + 2 * bias**2 / noise.dof)
         notes = self._doubts(noise.correlated, drifting)
+        if bias and not notes:
+            # Single steps show a skew soonest, but only batches show a slow one under fast noise.
+            third = self._step_moments()[1] * self._memory() ** 2
+            if max(abs(third), abs(third_cumulant(deviations, steps))) / 6 > error:
+                notes = (_RATE_BIASED.format(self.particles),)
         raw = self._estimate(samples.mean(), noise.error, noise.dof, samples)
         corrected = self._estimate(samples.mean() + bias, error, noise.dof, samples + bias)
         return extend(corrected, GrowthRate, uncorrected=raw, notes=notes)
@@ -181,7 +213,37 @@ class LongRun:
         noise = batch_error(len(means) * shares * (means - value), steps=1)
         unseen = ~means.any(axis=(0, 1))  # no particle went there: the error is unknown, not 0
         estimate = self._estimate(value, np.where(unseen, np.nan, noise.error), noise.dof, samples)
-        return extend(estimate, Estimate, notes=(_TOO_SHORT,) if noise.correlated else ())
+        notes: tuple[str, ...] = (_TOO_SHORT,) if noise.correlated else ()
+        if (bias := self._fluctuations.bias) and np.any(noise.error > _ROUNDING * np.abs(value)):
+            # The bias is a covariance with the growth before the lag. Cauchy-Schwarz bounds it by
+            # this many standard errors, whatever the observable.
+            bound = np.sqrt(bias * self.lengths.sum() * len(means) / 2)
+            if bound * np.exp(-2 * self.lag / self._memory()) > 1:
+                notes += (_AVERAGES_BIASED.format(self.particles, self.burn_in),)
+        return extend(estimate, Estimate, notes=notes)
+
+    @cached_property
+    def _fluctuations(self) -> _Fluctuations:
+        sums, steps = self.trace.growth, int(self.lengths.sum())
+        deviations = sums - (sums.sum(axis=1) / steps).mean() * self.lengths
+        if np.abs(deviations).max() <= _ROUNDING * max(np.abs(sums).max(), self.lengths[0]):
+            deviations[:] = 0
+        noise = batch_error(deviations, steps, log_weights=True)
+        drifting = drifts(deviations, self.lengths, noise)
+        bias = float(noise.error**2 * len(sums) * steps / 2)
+        if noise.correlated or (drifting and len(sums) == 1):
+            bias = 0.0  # the batches differ by more than the particles' noise
+        return _Fluctuations(deviations, noise, drifting, bias)
+
+    def _step_moments(self) -> tuple[float, float]:
+        """The second and third central moments of one step's log mean weight."""
+        mean, square, cube = self.trace.moments.T
+        return np.mean(square - mean**2), np.mean(cube - 3 * mean * square + 2 * mean**3)
+
+    def _memory(self) -> float:
+        """The steps over which the growth stays correlated: its long-run variance over a step's."""
+        variance, steps = 2 * self._fluctuations.bias, float(self.lengths.sum())
+        return variance / max(self._step_moments()[0], variance / steps)
 
     def _estimate(self, value: Numbers, error: Numbers, dof: int, samples: np.ndarray) -> Estimate:
         cost, extinct_at = int(self.trace.cost.sum()), self.trace.extinct_at
@@ -250,4 +312,4 @@ def long_run(
         steps=model.horizon - 1,
     )
     trace = Trace(*map(np.concatenate, zip(*traces, strict=True)))
-    return LongRun(trace, lengths, particles, burn_in)
+    return LongRun(trace, lengths, particles, burn_in, lag)
