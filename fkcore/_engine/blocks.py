@@ -33,6 +33,7 @@ class Block:
 
     A task calls ``advance(moves)`` as it goes (`Swarm` does): that feeds the progress bar, and
     raises if the call was interrupted. ``index`` is 0 for the block that holds replicate 0.
+    ``fixed_lengths`` are those of the model's draws that do not grow with the rows.
     """
 
     index: int
@@ -40,6 +41,7 @@ class Block:
     particles: int
     rng: Generator
     advance: Callable[[int], None]
+    fixed_lengths: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class _Plan(Generic[Summary]):
     blocks: int
     block_bytes: int
     monitor: Monitor
+    fixed_lengths: frozenset[int]
 
     def __call__(self, indices: range) -> tuple[list[Summary], int]:
         """The summaries of these blocks, and the moves that they took."""
@@ -66,7 +69,8 @@ class _Plan(Generic[Summary]):
 
         for index in indices:
             start, stop = (self.replicates * k // self.blocks for k in (index, index + 1))
-            block = Block(index, stop - start, self.particles, stream(self.root, index), advance)
+            rng = stream(self.root, index)
+            block = Block(index, stop - start, self.particles, rng, advance, self.fixed_lengths)
             summaries.append(self.task(block))
         return summaries, moves
 
@@ -99,9 +103,12 @@ def replicate(
     require_memory(replicates * _SUMMARY_BYTES, "Use fewer replicates.")
     if running.executor is None:
         require_memory(threads * block_bytes, _REMEDY)
+    running.findings.settle()
+    threads = min(running.threads, threads)
 
     monitor = Monitor(running.progress, None if steps is None else replicates * particles * steps)
-    plan = _Plan(task, entropy(running.rng), replicates, particles, blocks, block_bytes, monitor)
+    root, lengths = entropy(running.rng), running.findings.fixed_lengths
+    plan = _Plan(task, root, replicates, particles, blocks, block_bytes, monitor, lengths)
     pool = ThreadPoolExecutor(threads, "fkcore") if threads > 1 else None
     try:
         if chosen := running.executor or pool:

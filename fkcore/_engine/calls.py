@@ -1,6 +1,6 @@
 """The three ways to run a model: `run`, `normalizer` and `estimate`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -15,6 +15,7 @@ from .model import Model, check_model
 from .population import Population
 from .quasi import NO_QUASI_DRAW
 from .random import Seed
+from .rehearsal import rehearse_model
 from .running import Running, RunningOptions, with_running_options
 from .selection import Selection
 from .states import State
@@ -228,7 +229,8 @@ def estimate(
     selection = Selection(resampling, ess_threshold, select_every, mckean_alpha, qmc, order)
     one_run = replicates == 1 and selection.independent
     task = Integral(model, selection, one_run, h, measure, given, paths)
-    return pool(_launch(task, Running(rng, **options), model, particles, replicates, paths))
+    running, readers = Running(rng, **options), [] if paths else [h]
+    return pool(_launch(task, running, model, particles, replicates, paths, readers))
 
 
 def _launch(
@@ -238,13 +240,14 @@ def _launch(
     particles: int,
     replicates: int = 1,
     paths: bool = False,
+    readers: Sequence[Callable[[State], Any]] = (),
 ) -> list[Summary]:
     check_model(model)
     particles = checks.count("particles", particles)
     row_bytes = swarm_row_bytes(model.chain, particles, model.horizon + 1 if paths else 0)
     return replicate(
         task,
-        running,
+        rehearse_model(running, model, *readers),
         particles=particles,
         replicates=replicates,
         row_bytes=row_bytes,

@@ -61,7 +61,8 @@ class QuasiGenerator(Generator):
 
     def _draw(self, fill: Fill, size: Any) -> np.ndarray:
         shape = tuple(size) if np.iterable(size) else (size,)
-        strides = _strides(self._particles) if shape[:1] == (self._rows,) else np.empty(0)
+        by_row = shape[:1] == (self._rows,) and self._rows not in shape[1:]
+        strides = _strides(self._particles) if by_row and not self.rewinds else np.empty(0)
         if not len(strides) or self._column == len(strides):
             return super()._draw(fill, size)
         points = np.empty((math.prod(shape[1:]), self._rows))

@@ -10,6 +10,8 @@ from .._kernels.random import fill_exponential, fill_normal, fill_uniform
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 Fill = Callable[[np.ndarray, np.ndarray], None]
 
+_STATE: Any = np.random.PCG64DXSM.state
+
 
 def generator(rng: Seed) -> np.random.Generator:
     """The user's ``rng`` as a Generator."""
@@ -28,7 +30,30 @@ def entropy(rng: Seed) -> list[int]:
 
 def stream(root: list[int], index: int) -> "Generator":
     """The generator of one block. Two share their Philox key and number with chance 2^-128."""
-    return Generator(np.random.PCG64DXSM(np.random.SeedSequence(root, spawn_key=(index,))))
+    return Generator(PCG64DXSM(np.random.SeedSequence(root, spawn_key=(index,))))
+
+
+class PCG64DXSM(np.random.PCG64DXSM):
+    """Its state holds the kernels' streams too, so that restoring it repeats every draw.
+
+    It has NumPy's name because a state is checked against that.
+    """
+
+    def __init__(self, seed: Any = None) -> None:
+        super().__init__(seed)
+        self.streams: list[np.ndarray] = []
+        self.was_read = False
+
+    @property
+    def state(self) -> Any:
+        self.was_read = True
+        return {**_STATE.__get__(self), "streams": [stream.tolist() for stream in self.streams]}
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        _STATE.__set__(self, state)
+        for stream, saved in zip(self.streams, state.get("streams", ()), strict=False):
+            stream[:] = saved
 
 
 class Generator(np.random.Generator):
@@ -40,6 +65,14 @@ class Generator(np.random.Generator):
     def __init__(self, bit_generator: np.random.BitGenerator, state: Any = None) -> None:
         super().__init__(bit_generator)
         self._stream = bit_generator.random_raw(3) if state is None else state
+        streams = getattr(bit_generator, "streams", [])
+        if not any(known is self._stream for known in streams):
+            streams.append(self._stream)
+
+    @property
+    def rewinds(self) -> bool:
+        """Whether the model has saved the state. Steered or quasi-random draws would not repeat."""
+        return getattr(self.bit_generator, "was_read", False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Generator, (self.bit_generator, self._stream)
@@ -56,6 +89,9 @@ class Generator(np.random.Generator):
 
     def _affine(self, fill: Fill, loc: Any, scale: Any, size: Any, scale_name: str) -> Any:
         plain = isinstance(loc, float | int), isinstance(scale, float | int)
+        # As arrays: a pandas object would pass its labels on to the result.
+        loc = loc if plain[0] else np.asarray(loc)
+        scale = scale if plain[1] else np.asarray(scale)
         if scale < 0 if plain[1] else np.any(np.less(scale, 0)):
             raise ValueError(f"{scale_name} < 0")
         out = self._draw(fill, np.broadcast(loc, scale).shape if size is None else size)
@@ -77,7 +113,7 @@ class Generator(np.random.Generator):
         return self._standard(fill_exponential, "standard_exponential", size, dtype, out)
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        width = np.subtract(high, low, dtype=np.float64)
+        width = np.subtract(np.asarray(high), np.asarray(low), dtype=np.float64)
         if not np.isfinite(width).all():
             raise OverflowError("high - low range exceeds valid bounds")
         return self._affine(fill_uniform, low, width, size, "high - low")

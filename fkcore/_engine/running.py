@@ -6,12 +6,13 @@ A public call takes these options as ``**options``, makes one `Running` of them,
 
 import functools
 import inspect
-import os
 from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import ParamSpec, TypedDict, TypeVar
 
 from . import checks
+from .findings import Findings, reporting
+from .limits import usable_cores
 from .random import Seed, generator
 
 Arguments = ParamSpec("Arguments")
@@ -41,10 +42,27 @@ class Running:
             raise TypeError(f"progress must be True, False or None, not {progress!r}.")
         self.rng, self.progress = generator(rng), progress
         self.threads, self.executor = _thread_count(workers, executor), executor
+        self.findings = Findings.of_this_call()
+
+    @property
+    def threaded(self) -> bool:
+        """Whether several threads may be in one of the user's functions at once."""
+        return self.threads > 1 or isinstance(self.executor, ThreadPoolExecutor)
+
+    @property
+    def travels(self) -> bool:
+        """Whether tasks work on copies of the user's functions."""
+        return self.executor is not None and not self.threaded
+
+    def stay_in_one_thread(self) -> None:
+        if self.threaded:
+            self.threads, self.executor = 1, None
 
     def in_this_thread(self) -> "Running":
         """The same streams and progress bar, for a pilot that is one population."""
-        return Running(self.rng, progress=self.progress)
+        pilot = Running(self.rng, progress=self.progress)
+        pilot.findings = self.findings
+        return pilot
 
 
 def with_running_options(call: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -59,7 +77,7 @@ def with_running_options(call: Callable[Arguments, Result]) -> Callable[Argument
         for name in keywords:
             if name not in signature.parameters:
                 raise TypeError(f"{call.__name__}() got an unexpected keyword argument {name!r}")
-        return call(*arguments, **keywords)
+        return reporting(functools.partial(call, *arguments, **keywords))
 
     checked.__signature__ = signature  # type: ignore[attr-defined]
     return checked
@@ -75,6 +93,5 @@ def _thread_count(workers: int, executor: Executor | None) -> int:
         if workers != 1:
             raise ValueError("An executor brings its own workers. Give workers or executor.")
     if workers == -1:
-        usable = getattr(os, "sched_getaffinity", None)
-        return len(usable(0)) if usable else os.cpu_count() or 1
+        return usable_cores()
     return checks.count("workers (or -1 for all cores)", workers)

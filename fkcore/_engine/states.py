@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.resampling import gather
+from .._kernels.weights import has_nan_or_inf
 from . import checks
 
 State = Any  # np.ndarray | dict[str, State]; users' own annotations decide which
@@ -84,28 +85,43 @@ def put(whole: State, which: slice | np.ndarray, part: State) -> State:
 
 
 def checked(
-    name: str, t: int | None, state: Any, count: int, like: State = None, *, scan: bool = True
+    name: str,
+    t: int | None,
+    state: Any,
+    count: int,
+    like: State = None,
+    *,
+    scan: bool = True,
+    given: State = None,
 ) -> State:
     """What ``name`` returned: ``count`` rows, laid out as ``like``.
 
     NaN and +inf are refused, unless ``scan`` is off because the caller looks for them itself.
+    The refusal shows a row of ``given``, the state that the function got.
     """
     if type(state) is not np.ndarray or isinstance(like, dict):
         if isinstance(state, dict) and state and (like is None or _keys(like) == state.keys()):
             return {
                 key: checked(
-                    f"{name} (entry {key!r})", t, part, count, like and like[key], scan=scan
+                    f"{name} (entry {key!r})",
+                    t,
+                    part,
+                    count,
+                    like and like[key],
+                    scan=scan,
+                    given=given,
                 )
                 for key, part in state.items()
             }
-        if isinstance(state, dict | tuple) or isinstance(like, dict) or np.ndim(state) == 0:
+        unfit = isinstance(state, dict | tuple) or isinstance(like, dict)
+        if unfit or (array := checks.as_array(name, t, state)).ndim == 0:
             got = f"a dict of {list(state)}" if isinstance(state, dict) else type(state).__name__
             wanted = f"a dict of {list(like)}" if isinstance(like, dict) else "an array"
             raise ValueError(
                 f"{name} returned {got}{checks.at_step(t)}. Return {wanted} with one row a "
                 f"particle ({count} here); a state of several parts is a dict of such arrays."
             )
-        state = np.asarray(state)
+        state = array
     shape = (count, *(state if like is None else like).shape[1:])
     if state.shape != shape:
         raise ValueError(
@@ -114,8 +130,18 @@ def checked(
             "arguments, as a call may hold several replicates or a part of one."
         )
     if scan:
-        checks.refuse_nan_or_inf(name, t, state)
+        checks.refuse_nan_or_inf(name, t, state, given)
     return state
+
+
+def failed_rows(state: State) -> np.ndarray | None:
+    """A mask of the rows that hold NaN or +inf, if there are any."""
+    failed: np.ndarray | None = None
+    for part in arrays(state):
+        if part.dtype.kind in "fc" and (part.dtype != float or has_nan_or_inf(part.ravel("K"))):
+            bad = (~(part.real < np.inf)).reshape(len(part), -1).sum(axis=1) > 0
+            failed = bad if failed is None else failed | bad
+    return failed if failed is not None and failed.any() else None
 
 
 def evaluate(
@@ -123,7 +149,7 @@ def evaluate(
 ) -> np.ndarray:
     """Call a user's function, whose last argument is a state, for `checks.finite_rows`."""
     result = checks.call(name, t, function, *arguments)
-    return checks.finite_rows(name, t, result, size(arguments[-1]), like)
+    return checks.finite_rows(name, t, result, size(arguments[-1]), like, arguments[-1])
 
 
 def _keys(state: State) -> Any:

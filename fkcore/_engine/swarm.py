@@ -54,6 +54,8 @@ class Swarm:
     extinct_at : (replicates,) the step at which no particle was left, or -1. The rows of such a
         replicate follow a living one, and its log_normalizer stays -inf.
     killed : whether any potential has been zero.
+    failed : with ``drop_failed``, the rows whose last move gave NaN or +inf, or whose potential is
+        NaN. They are killed, and hold a finite stand-in for a state. Otherwise None.
     selections, cost : selection steps so far, and single-particle moves.
     """
 
@@ -63,6 +65,7 @@ class Swarm:
         block: Block,
         selection: Selection | None = None,
         potential_name: str = "log_potential",
+        drop_failed: bool = False,
     ) -> None:
         self.chain, self.horizon = model.chain, model.horizon
         self._log_potential, self._potential_name = model.log_potential, potential_name
@@ -82,6 +85,7 @@ class Swarm:
         self.ancestors = np.zeros(self.rows, dtype=np.int64)
         self.log_potentials = np.empty(self.rows)
         self.extinct_at = np.full(replicates, -1)
+        self.failed = np.zeros(self.rows, bool) if drop_failed else None
         self.killed = self.extinct = self._just_died = False
         self.t = self.selections = self.cost = 0
         self.parents: states.State = None
@@ -103,14 +107,14 @@ class Swarm:
             self.log_potentials[:] = log_potentials
         logs = self.log_potentials
         if self.carried is not None:
-            checks.refuse_nan_or_inf(self._potential_name, self.t, logs)
+            checks.refuse_nan_or_inf(self._potential_name, self.t, logs, self.states)
             logs = self.carried.reshape(-1)
             logs += self.log_potentials
         met = weigh(logs, self.scaled_weights, self._tally)
         self._just_died = met == EXTINCTION
         if met:
             if met == INVALID:
-                checks.refuse_nan_or_inf(self._potential_name, self.t, logs)
+                checks.refuse_nan_or_inf(self._potential_name, self.t, logs, self.states)
             self.killed = True
             self.extinct_at[(self.totals == 0) & (self.extinct_at < 0)] = self.t
             self.extinct = bool((self.extinct_at >= 0).all())
@@ -203,6 +207,7 @@ class Swarm:
     def _populate(self) -> None:
         """Draw X_t and evaluate log G_t, one slice at a time."""
         t, rng, whole = self.t, self.rng, None
+        strict = self.failed is None
         if isinstance(rng, quasi.QuasiGenerator):
             rng.new_points(*self.shape)
             rng.drew &= t > 1
@@ -210,24 +215,36 @@ class Swarm:
         for part in self._slices:
             rows = part.stop - part.start
             if isinstance(rng, quasi.QuasiGenerator):
-                rng.aim(part.start, rows)
+                # A draw of that fixed length would pass for one with a row a particle.
+                rng.aim(part.start, -1 if rows in self.block.fixed_lengths else rows)
             if t == 0:
                 x = checks.call("initial", t, self.chain.initial, rng, rows)
-                x = previous = states.checked("initial", t, x, rows, whole)
+                x = previous = states.checked("initial", t, x, rows, whole, scan=strict)
             else:
                 previous = states.take(self.parents, self.ancestors[part])
                 x = checks.call("step", t, self.chain.step, rng, t, states.copy(previous))
-                x = states.checked("step", t, x, rows, previous)
+                x = states.checked("step", t, x, rows, previous, scan=strict, given=previous)
+            failed = None if strict else states.failed_rows(x)
+            if failed is not None:
+                x, previous = _with_stand_ins(x, previous, failed, t)
             if t < self.horizon and self._log_potential is not None:
                 name = self._potential_name
                 logs = checks.call(name, t, self._log_potential, t, previous, x)
                 self.log_potentials[part] = checks.values(name, t, logs, rows, scan=False)
+            if self.failed is not None:
+                self._drop(part, failed)
             if rows == self.rows:
                 whole = x
             else:
                 whole = states.put(self._allocate(x) if whole is None else whole, part, x)
             self.block.advance(rows if t else 0)
         self.states = whole
+
+    def _drop(self, part: slice, failed: np.ndarray | None) -> None:
+        assert self.failed is not None
+        logs = self.log_potentials[part]
+        self.failed[part] = np.isnan(logs) if failed is None else np.isnan(logs) | failed
+        logs[self.failed[part]] = -np.inf
 
     def _allocate(self, like: states.State) -> states.State:
         return states.apply(lambda a: np.empty((self.rows, *a.shape[1:]), a.dtype), like)
@@ -253,3 +270,15 @@ class Swarm:
             first = own[:, :1] + alive.argmax(axis=1, keepdims=True)
             own = np.maximum.accumulate(np.where(alive, own, first), axis=1)
         np.copyto(self.ancestors.reshape(self.shape), own, where=waiting[:, None])
+
+
+def _with_stand_ins(
+    x: states.State, previous: states.State, failed: np.ndarray, t: int
+) -> tuple[states.State, states.State]:
+    """Both states, with finite rows for the failed ones, which no other function should meet."""
+    if t:
+        return states.put(states.copy(x), failed, states.rows(previous, failed)), previous
+    if failed.all():
+        states.checked("initial", t, x, len(failed))
+    x = states.take(x, np.where(failed, failed.argmin(), np.arange(len(failed))))
+    return x, x

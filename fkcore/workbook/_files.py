@@ -84,9 +84,8 @@ def locked(folder: Path) -> Iterator[None]:
                 connection.execute("BEGIN EXCLUSIVE")
                 break
             except sqlite3.DatabaseError as error:
-                if (
-                    error.sqlite_errorcode != sqlite3.SQLITE_BUSY
-                ):  # some network disks have no locks
+                # Some network disks have no locks.
+                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
                     print(f"Cannot lock {folder} ({error}), so let no other run write there now.")
                     break
         yield

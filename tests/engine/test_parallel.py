@@ -75,6 +75,21 @@ def test_a_remote_error_brings_its_traceback_and_cancels_the_rest(tilted_walk, c
     assert len(list(tmp_path.iterdir())) <= 16
 
 
+def test_a_remote_error_is_not_raised_in_the_workers_which_would_print_it(walk, client):
+    def log_potential(t, previous, x):
+        raise KeyError("no such valve")
+
+    def failures_logged():
+        return sum(
+            "Compute Failed" in line for log in client.get_worker_logs().values() for _, line in log
+        )
+
+    before, model = failures_logged(), fk.FeynmanKac(walk, log_potential, 2)
+    with pytest.raises(KeyError, match="no such valve"):
+        fk.normalizer(model, particles=2000, replicates=8, executor=client.get_executor())
+    assert failures_logged() == before
+
+
 def test_a_million_replicates_are_never_many_pending_tasks(walk):
     class Counting(ThreadPoolExecutor):
         futures, most = [], 0

@@ -26,6 +26,7 @@ class FilterRuns(NamedTuple):
 
     log_likelihoods: np.ndarray  # (replicates, T), of the observations so far
     ess: np.ndarray  # (replicates, T)
+    failed: np.ndarray  # (T,)
     moments: states.State
     smoothed_moments: states.State
     paths: states.State
@@ -78,18 +79,22 @@ class Filter:
     smooths: bool
     candidates: int | None
     one_run: bool
+    drop_failed: bool
 
     def __call__(self, block: Block) -> FilterRuns:
-        swarm = Swarm(self.model, block, self.selection, potential_name="log_likelihood")
+        swarm = Swarm(self.model, block, self.selection, "log_likelihood", self.drop_failed)
         times = len(self.missing)
         log_likelihoods = np.full((times, block.replicates), -np.inf)
         ess = np.zeros((times, block.replicates))
+        failed = np.zeros(times, np.int64)
         like = self._watched(0, swarm.states)
         moments = _Moments(like, block.replicates, times)
         families = np.arange(swarm.rows) if self.one_run else None
         history: list[Generation] = []
         level_after_gap = self.selection.always and not self.selection.qmc
         for t, missing in enumerate(self.missing):
+            if swarm.failed is not None:
+                failed[t] = swarm.failed.reshape(swarm.shape)[swarm.extinct_at < 0].sum()
             swarm.weigh()
             if swarm.extinct:
                 break
@@ -101,7 +106,7 @@ class Filter:
                 )
             if t == times - 1:  # the chain is never asked for a time beyond the data
                 break
-            if missing and level_after_gap:
+            if missing and level_after_gap and not failed[t]:
                 swarm.skip_selection()  # selecting on equal weights would only add noise
             else:
                 swarm.select()
@@ -119,6 +124,7 @@ class Filter:
         return FilterRuns(
             log_likelihoods.T,
             ess.T,
+            failed,
             moments.table,
             smoothed and smoothed.table,
             paths,

@@ -11,6 +11,7 @@ from ..._engine.memory import require_memory, swarm_row_bytes
 from ..._engine.model import Chain, FeynmanKac, check_chain
 from ..._engine.observations import read_observations
 from ..._engine.random import Seed
+from ..._engine.rehearsal import rehearse
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..smoothing.backward import CANDIDATES, checked_candidates
@@ -33,6 +34,7 @@ def particle_filter(
     statistic: Callable[[int, states.State], Any] | None = None,
     proposal: Callable[[np.random.Generator, int, states.State, Any], states.State] | None = None,
     proposal_log_density: Callable[[int, states.State, states.State, Any], Any] | None = None,
+    drop_failed: bool = False,
     rng: Seed = None,
     resampling: str = "multinomial",
     ess_threshold: float | None = None,
@@ -68,6 +70,9 @@ def particle_filter(
         particles in place of the chain's step, and ``proposal_log_density(t, previous, x, y)``
         is the log of its density q. The weight is p(y | x) M_t(previous, x) / q, so q and the
         chain's ``log_density`` must include their constants.
+    drop_failed : bool
+        Give weight 0 to a particle whose state holds NaN or +inf, or whose log-likelihood is NaN,
+        instead of raising. The likelihood is then that of the observations and of no failure.
     particles, replicates, workers, executor
         As in `normalizer`. Only replicates give the moments an error bar.
     rng, resampling, ess_threshold, qmc, order, progress
@@ -76,8 +81,8 @@ def particle_filter(
     Returns
     -------
     FilterResult
-        `log_likelihood`, `likelihood`, `log_increments`, `ess`, `means` and `variances`; with
-        ``smoothing``, also `smoothed_means`, `smoothed_variances` and `paths`.
+        `log_likelihood`, `likelihood`, `log_increments`, `ess`, `means`, `variances` and `failed`;
+        with ``smoothing``, also `smoothed_means`, `smoothed_variances` and `paths`.
 
     Examples
     --------
@@ -101,25 +106,39 @@ def particle_filter(
     )
     selection = Selection(resampling, ess_threshold, qmc=qmc, order=order)
     values, missing = read_observations(observations)
-    model = filter_model(chain, log_likelihood, values, missing)
+    drop_failed = checks.flag("drop_failed", drop_failed)
+    model = filter_model(chain, log_likelihood, values, missing, drop_failed)
     if proposal is not None or proposal_log_density is not None:
-        model = _guided(model, proposal, proposal_log_density, values, missing)
+        model = _guided(model, proposal, proposal_log_density, values, missing, drop_failed)
     require_memory(160 * replicates * len(values), "Use fewer replicates.")
     one_run = replicates == 1 and selection.independent
     path_length = len(values) if smooths else 0
-    blocks = replicate(
-        Filter(model, missing.tolist(), selection, statistic, smooths, candidates, one_run),
+    first = int(missing.argmin())
+    running = rehearse(
         Running(rng, **options),
+        model.chain,
+        lambda x: model.log_potential(first, x, x),
+        moves=len(values) > 1,
+    )
+    blocks = replicate(
+        Filter(
+            model, missing.tolist(), selection, statistic, smooths, candidates, one_run, drop_failed
+        ),
+        running,
         particles=particles,
         replicates=replicates,
         row_bytes=swarm_row_bytes(chain, particles, path_length) + 16 * (candidates or 1),
         steps=len(values) - 1,
     )
-    return pool_runs(blocks, particles, missing)
+    return pool_runs(blocks, particles, missing, running.findings.notes)
 
 
 def filter_model(
-    chain: Chain, log_likelihood: LogLikelihood, values: np.ndarray, missing: np.ndarray
+    chain: Chain,
+    log_likelihood: LogLikelihood,
+    values: np.ndarray,
+    missing: np.ndarray,
+    drop_failed: bool = False,
 ) -> FeynmanKac:
     """The model of horizon T whose potentials are the likelihoods, and 1 at a gap."""
     gaps = missing.tolist()
@@ -129,7 +148,7 @@ def filter_model(
         if gaps[t]:
             return np.zeros(states.size(x))
         logs = log_likelihood(t, x, values[t])
-        if partial[t] and np.isnan(logs).any():
+        if partial[t] and (np.all if drop_failed else np.any)(np.isnan(logs)):
             raise ValueError(
                 f"log_likelihood returned NaN at step {t}, whose observation is partly missing. "
                 "Leave out the entries where np.isnan(y), for example with np.nansum."
@@ -140,7 +159,12 @@ def filter_model(
 
 
 def _guided(
-    model: FeynmanKac, proposal: Any, log_proposal: Any, values: np.ndarray, missing: np.ndarray
+    model: FeynmanKac,
+    proposal: Any,
+    log_proposal: Any,
+    values: np.ndarray,
+    missing: np.ndarray,
+    drop_failed: bool,
 ) -> FeynmanKac:
     """The same gamma_t, from particles that move by the proposal."""
     checks.function("proposal", proposal, "rng, t, previous, y")
@@ -156,17 +180,19 @@ def _guided(
         if missing[t]:
             return chain.step(rng, t, x)
         moved = checks.call("proposal", t, proposal, rng, t, x, values[t])
-        return states.checked("proposal", t, moved, states.size(x), x)
+        return states.checked("proposal", t, moved, states.size(x), x, scan=not drop_failed)
 
     def log_potential(t: int, previous: states.State, x: states.State) -> Any:
         def term(name: str, function: Any, *y: Any) -> np.ndarray:
             result = checks.call(name, t, function, t, previous, x, *y)
-            return checks.values(name, t, result, states.size(x))
+            return checks.values(name, t, result, states.size(x), scan=not drop_failed, given=x)
 
         if t == 0 or missing[t]:
             return model.log_potential(t, previous, x)
         log_q = term("proposal_log_density", log_proposal, values[t])
-        if log_q.min() == -np.inf:
+        if drop_failed:  # the stand-in for a failed move may be one that q never makes
+            log_q = np.where(log_q == -np.inf, np.nan, log_q)
+        elif log_q.min() == -np.inf:
             raise ValueError(
                 f"proposal_log_density is -inf at step {t} for a move that proposal has made. "
                 "The two must describe one law."

@@ -1,6 +1,6 @@
 """What a particle filter returns, pooled over its replicates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,8 @@ class FilterResult:
         (T,), log p(y_t | y_0, ..., y_{t-1}): 0 where y_t is missing.
     ess : ndarray
         (T,), the effective sample size after each observation, averaged over the replicates.
+    failed : ndarray
+        (T,), the particles that ``drop_failed`` dropped at each time, in all the replicates.
     means, variances : Estimate
         (T, ...), of each component of X_t given y_0, ..., y_t; read them with ``.value``. A
         dict state gives a dict of Estimates. They are NaN from an impossible observation on.
@@ -42,6 +44,7 @@ class FilterResult:
     likelihood: Estimate
     log_increments: np.ndarray
     ess: np.ndarray
+    failed: np.ndarray
     means: Moment
     variances: Moment
     smoothed_means: Moment | None
@@ -56,21 +59,27 @@ class FilterResult:
             counted(len(self.ess), "observation"),
             f"lowest ESS {self.ess.min():,.0f} at step {self.ess.argmin()}",
         ]
+        if self.failed.any():
+            parts.append(f"{counted(int(self.failed.sum()), 'failed particle')} dropped")
         notes = "".join(f"\n  Note: {note}" for note in self.likelihood.notes)
         return f"FilterResult({', '.join(parts)}){notes}"
 
 
-def pool_runs(blocks: list[FilterRuns], particles: int, missing: np.ndarray) -> FilterResult:
+def pool_runs(
+    blocks: list[FilterRuns], particles: int, missing: np.ndarray, notes: tuple[str, ...]
+) -> FilterResult:
     """At each time, a replicate counts in proportion to its likelihood so far."""
     logs = np.concatenate([block.log_likelihoods for block in blocks])
     ess = np.concatenate([block.ess for block in blocks])
+    failed = np.sum([block.failed for block in blocks], axis=0)
     with np.errstate(invalid="ignore"):  # NaN once every replicate is extinct
         top = logs.max(axis=0)
         shares = np.exp(logs - top)
         so_far = np.where(top > -np.inf, top + np.log(shares.mean(axis=0)), -np.inf)
         shares /= shares.mean(axis=0)
-        log_increments = np.where(missing, 0.0, np.diff(so_far, prepend=0.0))
+        log_increments = np.where(missing & (failed == 0), 0.0, np.diff(so_far, prepend=0.0))
     likelihood = _likelihood(blocks, logs[:, -1], _collapse(ess, particles, log_increments))
+    likelihood = replace(likelihood, notes=(*notes, *likelihood.notes))
 
     def moments(tables: list[states.State], shares: np.ndarray) -> list[Any]:
         if tables[0] is None:
@@ -85,6 +94,7 @@ def pool_runs(blocks: list[FilterRuns], particles: int, missing: np.ndarray) -> 
         likelihood=likelihood,
         log_increments=log_increments,
         ess=ess.mean(axis=0),
+        failed=failed,
         means=means,
         variances=variances,
         smoothed_means=smoothed[0],
@@ -120,10 +130,15 @@ def _likelihood(blocks: list[FilterRuns], logs: np.ndarray, collapse: str | None
     if (extinct_at >= 0).all():
         zero = from_logs(logs, cost=cost, zero_is_a_miss=False)
         unknown = {"std_error": np.nan, "relative_error": np.nan}
+        last = extinct_at.max()
+        failed = sum(block.failed[last] for block in blocks)
         return with_warning(
             extend(zero, Estimate, extinct_at=extinct_at, notes=(), **unknown),
-            f"Observation {extinct_at.max()} is impossible for every particle, so the "
-            "log-likelihood is -inf. Check it, or use more particles or a wider likelihood.",
+            f"Observation {last} is impossible for every particle, so the "
+            "log-likelihood is -inf. Check it, or use more particles or a wider likelihood."
+            + (
+                f" The simulation failed there for {counted(failed, 'particle')}." if failed else ""
+            ),
         )
     likelihood = from_logs(logs, cost=cost, extinct_at=extinct_at, one_run=blocks[0].one_run)
     if collapse:

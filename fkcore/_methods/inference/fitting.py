@@ -12,6 +12,7 @@ from ..._engine.estimates import Estimate, extend, with_warning
 from ..._engine.genealogy import Genealogy
 from ..._engine.pooling import from_samples
 from ..._engine.quasi import NO_QUASI_DRAW
+from ..._engine.rehearsal import rehearse_model
 from ..._engine.running import Running
 from ..._engine.selection import Selection
 from ..._engine.states import State
@@ -73,7 +74,7 @@ class Iteration:
         candidates = checked_candidates("method", self.method, self.candidates, model.chain)
         runs = replicate(
             lambda block: self._iterate(block, start, iterations, candidates),
-            running,
+            rehearse_model(running, model),
             particles=particles,
             replicates=replicates,
             row_bytes=sums_row_bytes(model, particles, candidates),

@@ -93,3 +93,15 @@ def evaluated(swarm: Swarm, z: np.ndarray) -> Evaluated:
         "log_likelihood": swarm.log_normalizer.copy(),
         "island": swarm.save().replicates,
     }
+
+
+def chain_at(family: Family, prior: Laws, theta: np.ndarray) -> Chain:
+    """The chain in which every row has this parameter."""
+
+    def own(rows: int) -> Chain:
+        return member(family, prior.named(np.tile(theta, (rows, 1)))).chain
+
+    return Chain(
+        lambda rng, size: own(size).initial(rng, size),
+        lambda rng, t, x: own(states.size(x)).step(rng, t, x),
+    )

@@ -14,6 +14,7 @@ from ..._engine.estimates import with_warning
 from ..._engine.memory import swarm_row_bytes
 from ..._engine.quasi import NO_QUASI_DRAW
 from ..._engine.random import Seed, stream
+from ..._engine.rehearsal import rehearse
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
@@ -23,7 +24,7 @@ from ..shared.moves import RandomWalk, metropolis
 from ..shared.survivors import thin
 from ..shared.weighted_sample import BlockSample, SamplerEstimate, pool_samples
 from .family import Family, member
-from .islands import IslandModel, advance, evaluated
+from .islands import IslandModel, advance, chain_at, evaluated
 
 _FEW_ISLANDS = 5
 _STUCK = 0.03  # an acceptance rate below which the moves renew next to nothing
@@ -128,6 +129,7 @@ def parameter_posterior(
     # The islands, their proposals and the outcome of a move are in memory together.
     row_bytes = 3 * (swarm_row_bytes(probe.chain, len(theta)) + 2 * theta[0].nbytes)
     running, rows = Running(rng, **options), islands * particles
+    rehearse(running, chain_at(family, laws, theta[0]), moves=horizon > 1)
 
     model = IslandModel(family, laws, horizon, particles, selection)
     task = _SmcSquared(model, islands, moves, replicates, threshold, {})
@@ -148,7 +150,7 @@ def parameter_posterior(
         [run.sample for run in runs],
         PosteriorEstimate,
         particles=islands,
-        pilot_cost=pilot.sample.cost,
+        pilot_cost=pilot.sample.cost + running.findings.take_moves(),
         if_extinct=(
             "Every island lost all its particles, so the evidence 0 has no error bar. Use more "
             "particles or islands, or a prior that allows the data."

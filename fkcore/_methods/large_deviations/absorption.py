@@ -10,6 +10,7 @@ from ..._engine import checks
 from ..._engine.estimates import Estimate, extend, plain
 from ..._engine.model import Model, check_model
 from ..._engine.random import Seed
+from ..._engine.rehearsal import rehearse_model
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
@@ -111,7 +112,7 @@ def ground_state(
     run = long_run(
         model,
         Selection(resampling, ess_threshold),
-        Running(rng, **options),
+        rehearse_model(Running(rng, **options), model),
         burn_in=checked_burn_in(burn_in, horizon, "the horizon"),
         particles=particles,
         replicates=replicates,

@@ -11,8 +11,10 @@ from scipy.special import stdtrit
 
 from ..._engine import checks, states
 from ..._engine.estimates import Estimate, Numbers, extend, plain, with_warning
+from ..._engine.findings import CLONES_NEVER_PART
 from ..._engine.model import Chain, FeynmanKac, PairFunction, check_chain
 from ..._engine.random import Seed
+from ..._engine.rehearsal import Reader, rehearse
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from .batch_means import with_error_bar
@@ -104,12 +106,14 @@ def scgf(
     if tilted is not None and not callable(tilted):
         tilted = finite_pair(chain, increment, tilted, steps)
 
-    rates = []
+    rates: list[GrowthRate] = []
     for tilt in tilts:
         if tilted is None:
             model = FeynmanKac(chain, _Cloning(increment, tilt), steps + 1)
         else:
             model = pair_model(chain, tilted, tilt, steps)
+        if not rates:
+            rehearse(running, model.chain, _first_potential(model), splits=True)
         run = long_run(
             model,
             selection,
@@ -126,6 +130,8 @@ def scgf(
             rate = extend(unknown, GrowthRate, uncorrected=unknown, notes=(_NEVER_SEEN,))
         rates.append(rate)
 
+    if running.findings.deterministic and running.findings.random_start:
+        running.findings.warn(CLONES_NEVER_PART)  # a long run is then left with a single orbit
     result = rates[0]
     if np.ndim(k):
         raw = _stack([rate.uncorrected for rate in rates])
@@ -134,6 +140,10 @@ def scgf(
     for note in notes:
         checks.warn(note)
     return extend(result, GrowthRate, uncorrected=result.uncorrected, notes=tuple(notes))
+
+
+def _first_potential(model: FeynmanKac) -> Reader:
+    return lambda x: model.log_potential(1, x, x)
 
 
 @dataclass(frozen=True)
@@ -147,7 +157,7 @@ class _Cloning:
         rows = states.size(x)
         if t == 0:
             return np.zeros(rows)
-        return self.k * checks.values("increment", t, self.increment(t, previous, x), rows)
+        return self.k * checks.values("increment", t, self.increment(t, previous, x), rows, given=x)
 
 
 def _stack(points: Sequence[Estimate]) -> Estimate:

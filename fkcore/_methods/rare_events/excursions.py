@@ -128,7 +128,9 @@ class _Excursions:
         self._spend(rows.size, latest)
         previous = states.take(self.x, rows)
         x = checks.call("step", latest, task.chain.step, self.block.rng, t, previous)
-        x = states.checked("step", latest, x, rows.size, previous)
+        x = states.checked("step", latest, x, rows.size, previous, scan=False)
+        if states.failed_rows(x) is not None:  # the step may have changed `previous`
+            states.checked("step", latest, x, rows.size, given=states.take(self.x, rows))
         self.x = states.put(self.x, rows, x)
         if self.trails:
             self.trails.record(rows, x)
@@ -150,7 +152,7 @@ class _Excursions:
 
     def _scores(self, latest: int, t: np.ndarray, x: State) -> np.ndarray:
         scores = checks.call("score", latest, self.task.score, t, x)
-        return np.minimum(checks.values("score", latest, scores, len(t)), self.task.target)
+        return checks.scores(latest, scores, len(t), x, self.task.target)
 
     def _spend(self, moves: int, time: int) -> None:
         task = self.task
@@ -163,11 +165,16 @@ class _Excursions:
             limit = "max_cost"
         else:
             return
-        raise RuntimeError(
-            f"{spent} without finishing. The highest level reached is {self.highest:.6g}, and the "
-            f"target is {task.target:.6g}. Check that stop(t, x) comes true and that the target "
-            f"can be reached; if so, raise {limit}."
-        )
+        if self.highest < task.target:
+            raise RuntimeError(
+                f"{spent} without finishing. The highest level reached is {self.highest:.6g}, and "
+                f"the target is {task.target:.6g}. Check that stop(t, x) comes true and that the "
+                f"target can be reached; if so, raise {limit}."
+            )
+        remedy = "Check that stop(t, x) comes true on every path; if so, raise max_steps"
+        if limit == "max_cost":
+            remedy = f"Try max_cost={3 * task.max_cost:,}, or a third of the particles"
+        raise RuntimeError(f"{spent} without finishing, though it reached the target. {remedy}.")
 
     def select(self, unfinished: np.ndarray, counts: np.ndarray) -> None:
         """In these replicates, keep each living particle and share the free rows among them."""

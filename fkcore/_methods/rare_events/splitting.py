@@ -6,12 +6,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..._engine import checks
+from ..._engine import checks, states
 from ..._engine.blocks import replicate
 from ..._engine.estimates import with_warning
 from ..._engine.memory import swarm_row_bytes
 from ..._engine.model import Chain, check_chain
 from ..._engine.random import Seed
+from ..._engine.rehearsal import rehearse
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.states import State
 from ..shared.arguments import budget, checked_error, checked_levels
@@ -151,7 +152,13 @@ def hitting_probability(
         ),
         checks.count("max_steps", max_steps),
     )
-    running, row_bytes = Running(rng, **options), 2 * swarm_row_bytes(chain, particles)
+    row_bytes = 2 * swarm_row_bytes(chain, particles)
+    running = rehearse(
+        Running(rng, **options),
+        Chain(chain.initial, lambda rng, t, x: chain.step(rng, np.full(states.size(x), t), x)),
+        lambda x: score(np.zeros(states.size(x), np.int64), x),
+        splits=True,
+    )
 
     def run(size: Size, keep_paths: bool = False) -> list[Hits]:
         return replicate(
@@ -177,7 +184,7 @@ def hitting_probability(
         [block.sample for block in blocks],
         HittingEstimate,
         particles=size.particles,
-        pilot_cost=size.cost,
+        pilot_cost=size.cost + running.findings.take_moves(),
         if_extinct=(
             f"Every path stopped, at level {max(block.highest for block in blocks):.6g} at best, "
             f"and the target is {target:.6g}. The estimate 0 has no error bar. The event may be "

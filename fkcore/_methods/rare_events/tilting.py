@@ -19,6 +19,7 @@ from ..._engine.integrals import Sums, pool, run_warnings
 from ..._engine.memory import require_memory, swarm_row_bytes
 from ..._engine.model import Chain, FeynmanKac, Model, check_model
 from ..._engine.random import Seed
+from ..._engine.rehearsal import rehearse_model
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State, rows
@@ -89,7 +90,7 @@ def _by_increment(score: Score, alpha: float, t: int, previous: State, x: State)
 
 def _scores(score: Score, t: int, x: State) -> np.ndarray:
     count = len(next(iter(x.values())) if isinstance(x, dict) else x)
-    values = checks.values("score", t, checks.call("score", t, score, t, x), count)
+    values = checks.values("score", t, checks.call("score", t, score, t, x), count, given=x)
     if values.min() == -np.inf:
         raise ValueError(f"score returned -inf at step {t}. Bound it from below, with np.maximum.")
     return values
@@ -174,7 +175,7 @@ def density(
     require_memory(80 * replicates * len(edges), "Use fewer bins or fewer replicates.")
     blocks = replicate(
         partial(_histograms, model, selection, score, edges, replicates == 1),
-        Running(rng, **options),
+        rehearse_model(Running(rng, **options), model),
         particles=particles,
         replicates=replicates,
         row_bytes=swarm_row_bytes(model.chain, particles) + 48,

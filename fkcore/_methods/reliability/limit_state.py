@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..._engine import checks
+from ..._engine.advice import as_text
 from ..._engine.blocks import Block, replicate
 from ..._engine.running import Running
-from ..shared.laws import Laws, as_text
+from ..shared.laws import Laws
 
 _PIECES, _LEAST_ROWS = 16, 32  # how a batch is cut for workers, however many there are
 

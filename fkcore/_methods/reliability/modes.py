@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from ..._engine.advice import as_text
 from ..._engine.states import State
-from ..shared.laws import as_text
 from .design_points import Descent
 from .fitting import Cloud, clusters, denoised, unit
 from .limit_state import LimitState, Safety
@@ -29,6 +29,13 @@ class FailureMode:
         That point's distance from the medians of the inputs, in standard normal deviations.
     column : int
         The column of the limit state that fails there.
+
+    Examples
+    --------
+    >>> import fkcore as fk
+    >>> [mode] = fk.failure_probability(lambda x: 4 - x[:, 0], inputs=2, rng=1).modes
+    >>> round(mode.share), round(mode.reliability_index), mode.column
+    (1, 4, 0)
     """
 
     share: float

@@ -26,6 +26,7 @@ _PASSING = (0.07, 0.12, 0.15, 0.2)
 _NEAR_ENOUGH = 0.4  # a threshold that keeps this much of the aim is worth no level before it
 _ACCEPTANCE = 0.42
 _LEAST_PASSING = 0.5  # states a chain, on average: past a plateau, chains lengthen to give this
+_COST_OF_A_DECADE, _DECADES_IN_DOUBT = 1.5, 20  # in levels; and more than most events are rare
 _FIRST_STEP = 0.7
 
 
@@ -70,6 +71,7 @@ class Problem:
     score: Callable[[State], Any]
     threshold: float
     screened: bool = False  # whether x is a matrix of standard normals, which a Screen can fit
+    inputs: Callable[[State], State] | None = None  # from x to what the score is given
 
     def draw(self, block: Block, rows: int) -> Points:
         block.advance(rows)
@@ -84,7 +86,7 @@ class Problem:
             return new, new
         block.advance(rows)
         x = checks.call("propose", t, self.propose, block.rng, stage.floor, stage.step, old.x)
-        x, tried = states.checked("propose", t, x, rows, old.x), np.arange(rows)
+        x, tried = states.checked("propose", t, x, rows, old.x, given=old.x), np.arange(rows)
         if stage.screen:
             tried = stage.screen.tried(block.rng, old.x, x)
             x = states.take(x, tried)
@@ -94,8 +96,9 @@ class Problem:
         return _joined([old, new]).take(sources), new
 
     def _scored(self, block: Block, t: int, x: State, rows: int) -> Points:
-        scores = checks.values("score", t, checks.call("score", t, self.score, x), rows)
-        return Points(x, np.minimum(scores, self.threshold))
+        given = self.inputs(x) if self.inputs else x
+        result = checks.call("score", t, self.score, given)
+        return Points(x, checks.scores(t, result, rows, given, self.threshold))
 
 
 def evaluations(stages: list[Stage]) -> int:
@@ -156,13 +159,29 @@ class AdaptiveLevels:
         return stages, spent * size
 
     def _why_spent(self, floor: float, log_mass: float, seen: list[Points]) -> str:
-        highest = max(points.scores.max() for points in seen)
+        scores, threshold = (
+            np.concatenate([points.scores for points in seen]),
+            self.problem.threshold,
+        )
         reached = f", at level {floor:.6g} (probability about 1e{round(log_mass)})"
-        return (
+        spent = (
             f"The pilot spent its share of max_cost={self.max_cost:,} evaluations"
-            f"{reached if floor > -math.inf else ''}. The highest score reached is {highest:.6g}, "
-            f"and the threshold is {self.problem.threshold:.6g}. The event may be impossible, or "
-            "the score flat or at a local maximum there. If not, raise max_cost."
+            f"{reached if floor > -math.inf else ''}."
+        )
+        decade = _COST_OF_A_DECADE * self.moves * self.max_cost / self.allowance
+        other = "Fewer particles cost less, and failure_probability works within any budget."
+        if (top := scores.max()) >= threshold:
+            decades = 2 - log_mass - math.log10(np.mean(scores >= threshold))
+            return f"{spent} It met the event: max_cost={decades * decade:.1e} should do. {other}"
+        highest = f"The highest score reached is {top:.6g}, and the threshold is {threshold:.6g}."
+        if self.max_cost < _DECADES_IN_DOUBT * decade:
+            return (
+                f"{spent} {highest} Raise max_cost: each factor of 10 in the probability takes "
+                f"about {decade:.1e}. {other}"
+            )
+        return (
+            f"{spent} {highest} The event may be impossible, or the score flat or at a local "
+            "maximum there. If not, raise max_cost."
         )
 
 

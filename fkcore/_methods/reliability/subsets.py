@@ -9,14 +9,17 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..._engine import checks, states
+from ..._engine.advice import as_text
 from ..._engine.blocks import replicate
 from ..._engine.estimates import Estimate, with_warning
 from ..._engine.memory import require_memory
+from ..._engine.model import Chain
 from ..._engine.random import Seed, stream
+from ..._engine.rehearsal import keep_buffers_apart, rehearse
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.states import State
 from ..shared.arguments import budget, checked_levels
-from ..shared.laws import GivenLaws, Laws, as_text
+from ..shared.laws import GivenLaws, Laws
 from ..shared.moves import crank_nicolson
 from ..shared.weighted_sample import SampledEstimate, pool_samples
 from .fitting import Cloud
@@ -128,7 +131,8 @@ def subset_method(
         score,
         checks.number("threshold", threshold),
     )
-    running = Running(rng, **options)
+    chain = Chain(initial, lambda rng, t, x: propose(rng, -math.inf, x))
+    running = rehearse(Running(rng, **options), chain, score, name="propose")
     return _solve(problem, levels, moves, particles, replicates, max_cost, running)
 
 
@@ -184,19 +188,21 @@ def subset_simulation(
     checks.function("score", score, "x")
     laws = Laws("inputs", inputs)
 
-    def score_of_normals(z: np.ndarray) -> Any:
+    def within_reach(z: np.ndarray) -> State:
         if len(z) >= _A_POPULATION:
             laws.require_reach(z)
-        return score(laws(z))
+        return laws(z)
 
     problem = Problem(
         lambda rng, size: rng.standard_normal((size, laws.dimension)),
         lambda rng, level, step, z: crank_nicolson(rng, step, z),
-        score_of_normals,
+        score,
         checks.number("threshold", threshold),
         screened=True,
+        inputs=within_reach,
     )
     running = Running(rng, **options)
+    keep_buffers_apart(running, score, laws(np.zeros((2, laws.dimension))))
     result = _solve(problem, None, moves, particles, replicates, max_cost, running)
     laws.require_reach(np.asarray(result.states), result.weights)
     allowance = max(result.cost // 10, LEAST_COST)

@@ -12,6 +12,7 @@ from ..._engine.estimates import with_warning
 from ..._engine.memory import require_memory, swarm_row_bytes
 from ..._engine.model import Chain
 from ..._engine.random import Seed, entropy, stream
+from ..._engine.rehearsal import keep_buffers_apart, rehearse
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
@@ -134,6 +135,7 @@ def anneal(
     selection, rows = Selection(resampling), particles * replicates
     running = Running(rng, **options)
     problem = _problem(initial, energy, log_prior, move, running)
+    _rehearse(problem, float(betas[-1]), running)
     size, row_bytes = _sizes(problem, rows)
     if isinstance(problem, Tempering) and ess_fraction is None:
         size = 0
@@ -214,6 +216,17 @@ def _problem(
         return Tempering(initial, energy, move)
     checks.function("log_prior", log_prior, "x")
     return Target(DensityPrior.of(initial, log_prior, stream(entropy(running.rng), 0)), energy)
+
+
+def _rehearse(problem: Target | Tempering, beta: float, running: Running) -> None:
+    if isinstance(problem, Tempering):
+        chain = Chain(problem.initial, lambda rng, t, x: problem.move(rng, beta, x))
+        rehearse(running, chain, problem.energy, name="move")
+    elif isinstance(prior := problem.prior, DensityPrior):
+        chain = Chain(prior.initial, lambda rng, t, x: x)
+        rehearse(running, chain, problem.energy, prior.log_prior, moves=False)
+    else:
+        keep_buffers_apart(running, problem.energy, prior.laws(np.zeros((2, prior.laws.dimension))))
 
 
 def _sizes(problem: Target | Tempering, rows: int) -> tuple[int, int]:

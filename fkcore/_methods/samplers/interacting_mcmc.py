@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..._engine.memory import swarm_row_bytes
 from ..._engine.model import Chain, FeynmanKac
 from ..._engine.pooling import OneRun
 from ..._engine.random import Seed
+from ..._engine.rehearsal import rehearse
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
@@ -124,7 +126,9 @@ def interacting_mcmc(
     model = FeynmanKac(Chain(initial, step), lambda t, previous, x: log_factor(t, x), horizon)
     samples = replicate(
         Sampler(model, Selection(resampling, ess_threshold), replicates),
-        Running(rng, **options),
+        rehearse(
+            Running(rng, **options), Chain(initial, move), partial(log_factor, 0), name="move"
+        ),
         particles=particles,
         replicates=replicates,
         row_bytes=swarm_row_bytes(model.chain, particles),

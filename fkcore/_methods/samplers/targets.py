@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._engine import checks, states
+from ..._engine.advice import row_as_text
 from ..._engine.states import State
 from ..shared.laws import Laws
 from .coordinates import Box, Plane
@@ -20,9 +21,10 @@ Initial = Callable[[np.random.Generator, int], State]
 def log_likelihoods(energy: Callable[[State], Any], t: int, x: State, rows: int) -> np.ndarray:
     energies = checks.values("energy", t, checks.call("energy", t, energy, x), rows, scan=False)
     if not (energies > -np.inf).all():
+        example = row_as_text(x, (energies > -np.inf).argmin())
         raise ValueError(
-            f"energy returned NaN or -inf at step {t}. Look for an overflow, 0/0 or the log "
-            "of a negative number. An energy of +inf is the way to forbid a state."
+            f"energy returned NaN or -inf at step {t}. One had x = {example}. Look for an "
+            "overflow, 0/0 or the log of a negative number. An energy of +inf forbids a state."
         )
     return -energies
 
@@ -79,7 +81,9 @@ class DensityPrior:
         return x
 
     def _with_density(self, t: int, u: np.ndarray, x: np.ndarray) -> Points:
-        logs = checks.values("log_prior", t, checks.call("log_prior", t, self.log_prior, x), len(x))
+        logs = checks.values(
+            "log_prior", t, checks.call("log_prior", t, self.log_prior, x), len(x), given=x
+        )
         return {"u": u, "x": x, "log_prior": logs + self.frame.log_jacobian(u)}
 
 

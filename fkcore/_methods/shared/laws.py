@@ -13,7 +13,6 @@ from .marginal import FARTHEST, NEAR, Marginal
 GivenLaws = int | Sequence[Any] | Mapping[str, Any]
 
 _STRAYS, _NEGLIGIBLE = 0.5, 0.1  # shares of a sample that may lie beyond a law's reach
-_SHOWN = 12  # inputs, in a message
 _KINDS = (
     "a scipy.stats law of one variable with valid parameters, as stats.norm(3, 2) is, a finite "
     "number, or a stats.multivariate_normal(mean, cov) or stats.dirichlet(alpha)"
@@ -135,17 +134,6 @@ class Laws:
                     reach = min(tail.reach, FARTHEST) if depths.max() > NEAR else NEAR
                     if np.average(depths > reach, None, weights) > share:
                         raise ValueError(_beyond_reach(entry.name, reach, sign > 0))
-
-
-def as_text(row: State) -> str:
-    """One row of inputs on one line, cut short if there are many."""
-    if isinstance(row, dict):
-        named = [f"{key}={as_text(value)}" for key, value in list(row.items())[:_SHOWN]]
-        return ", ".join(named + ["..."] * (len(row) > _SHOWN))
-    numbers = [f"{value:.4g}" for value in np.ravel(row)[:_SHOWN]] + ["..."] * (
-        np.size(row) > _SHOWN
-    )
-    return f"[{', '.join(numbers)}]" if np.ndim(row) else numbers[0]
 
 
 def _beyond_reach(name: str, depth: float, upper: bool) -> str:

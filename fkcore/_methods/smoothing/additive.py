@@ -14,6 +14,7 @@ from ..._engine.model import Model, PairFunction, check_model
 from ..._engine.pooling import OneRun, from_logs
 from ..._engine.quasi import NO_QUASI_DRAW
 from ..._engine.random import Seed
+from ..._engine.rehearsal import rehearse_model
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.swarm import Swarm
@@ -94,7 +95,7 @@ def additive_functional(
 
     blocks = replicate(
         task,
-        Running(rng, **options),
+        rehearse_model(Running(rng, **options), model),
         particles=particles,
         replicates=replicates,
         row_bytes=sums_row_bytes(model, particles, candidates),

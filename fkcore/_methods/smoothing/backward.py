@@ -108,7 +108,9 @@ class BackwardKernel:
                 if term is not None:
                     possible, *kept = _possible(t, logs, count, ends)
                     result = checks.call(name, t, term, t, *kept)
-                    logs[possible] += checks.values(name, t, result, states.size(kept[0]))
+                    logs[possible] += checks.values(
+                        name, t, result, states.size(kept[0]), given=kept[-1]
+                    )
             possible, *kept = _possible(t, logs, count, ends)
             chances = logs.reshape(indices.shape)
             softmax_rows(chances)

@@ -14,6 +14,7 @@ from ..._engine.integrals import Integral, pool
 from ..._engine.memory import swarm_row_bytes
 from ..._engine.model import Chain, FeynmanKac, Model, PairFunction, check_model
 from ..._engine.random import Seed
+from ..._engine.rehearsal import rehearse_model
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.swarm import Swarm
@@ -117,7 +118,7 @@ def sensitivity(
 
     results = replicate(
         task,
-        Running(rng, **options),
+        rehearse_model(Running(rng, **options), model),
         particles=particles,
         replicates=replicates,
         row_bytes=additive.sums_row_bytes(
@@ -245,7 +246,7 @@ def semigroup_gradient(
     selection = Selection(resampling, ess_threshold)
     blocks = replicate(
         Integral(model, selection, replicates == 1 and selection.independent, derivative),
-        Running(rng, **options),
+        rehearse_model(Running(rng, **options), model),
         particles=particles,
         replicates=replicates,
         row_bytes=swarm_row_bytes(model.chain, checks.count("particles", particles)) + 8 * d * d,
@@ -266,7 +267,10 @@ def _moved(t: int, result: Any, before: np.ndarray) -> tuple[np.ndarray, np.ndar
     """What ``step`` returned, with the Jacobians as (rows, d, d)."""
     if not isinstance(result, tuple) or len(result) != 2:
         raise TypeError(f"step must return a pair (x, jacobian), and did not at step {t}.")
-    x, jacobian = states.checked("step", t, result[0], len(before), before), np.asarray(result[1])
+    x, jacobian = (
+        states.checked("step", t, result[0], len(before), before, given=before),
+        np.asarray(result[1]),
+    )
     shape, d = (*x.shape, *x.shape[1:]), x[0].size
     if jacobian.shape not in (shape, shape[1:]):
         raise ValueError(

@@ -59,7 +59,7 @@ class Mesh:
 
     def rewards(self, t: int, x: State) -> np.ndarray:
         result = checks.call("reward", t, self.reward, t, x)
-        rewards = checks.values("reward", t, result, states.size(x))
+        rewards = checks.values("reward", t, result, states.size(x), given=x)
         if t == self.model.horizon and (rewards == -np.inf).any():
             raise ValueError(
                 f"reward returned -inf at step {t}, the horizon, where every path must stop. "
@@ -108,14 +108,14 @@ class Mesh:
 
     def _log_densities(self, t: int, previous: State, x: State) -> np.ndarray:
         logs = checks.call("log_density", t, self.model.chain.log_density, t, previous, x)
-        return checks.values("log_density", t, logs, states.size(x))
+        return checks.values("log_density", t, logs, states.size(x), given=x)
 
     def _potentials(self, t: int, previous: State, x: State) -> np.ndarray:
         """G_t. The horizon has none, and there a 1 times an ``ahead`` of -inf forces the stop."""
         if t == self.model.horizon:
             return np.ones(states.size(x))
         logs = checks.call("log_potential", t, self.model.log_potential, t, previous, x)
-        return np.exp(checks.values("log_potential", t, logs, states.size(x)))
+        return np.exp(checks.values("log_potential", t, logs, states.size(x), given=x))
 
 
 def _pairs(outer: State, inner: State) -> Iterator[tuple[slice, State, State]]:

@@ -14,6 +14,7 @@ from ..._engine.model import Model, check_model
 from ..._engine.pooling import from_logs
 from ..._engine.quasi import NO_QUASI_DRAW
 from ..._engine.random import Seed
+from ..._engine.rehearsal import rehearse_model
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
@@ -162,7 +163,7 @@ def snell_envelope(
 
     summaries = replicate(
         task,
-        Running(rng, **options),
+        rehearse_model(Running(rng, **options), model),
         particles=particles,
         replicates=replicates,
         row_bytes=swarm_row_bytes(model.chain, particles, model.horizon + 1),

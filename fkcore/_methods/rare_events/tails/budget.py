@@ -46,7 +46,7 @@ class Budget:
         blocks = replicate(
             _Counted(task), running, particles=particles, replicates=replicates, **sizes
         )
-        self.spend(sum(moves for _, moves in blocks) - most)
+        self.spend(sum(moves for _, moves in blocks) - most + running.findings.take_moves())
         return [summary for summary, _ in blocks]
 
     def run_one(self, task: Callable[[Block], Summary], particles: int, **sizes: Any) -> Summary:

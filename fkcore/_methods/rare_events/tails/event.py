@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...._engine import checks, states
+from ...._engine.advice import FAILED_SCORE
 from ...._engine.model import Chain
+from ...._kernels.weights import has_nan_or_inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,21 @@ class Event:
         return self.ever or t == self.horizon
 
     def scores(self, t: int, x: states.State, scan: bool = True) -> np.ndarray:
+        """A score of +inf is a hit. It stands as the highest level, since guides fit the scores."""
         result = checks.call("score", t, self.score, t, x)
-        return checks.values("score", t, result, states.size(x), scan=scan)
+        scores = checks.values("score", t, result, states.size(x), scan=False)
+        if has_nan_or_inf(scores):
+            scores = np.where(scores == np.inf, self._stand_ins(scores), scores)
+            if scan:
+                checks.refuse_nan_or_inf("score", t, scores, x, FAILED_SCORE)
+        return scores
+
+    def _stand_ins(self, scores: np.ndarray) -> Any:
+        """A survey has no level yet. There they carry the tail on, since ties would end it."""
+        if self.levels[-1] < np.inf:
+            return self.levels[-1]
+        finite = scores[np.isfinite(scores)] if np.isfinite(scores).any() else np.zeros(1)
+        return finite.max() + finite.std() * np.linspace(0, 1, len(scores))
 
 
 def log_sum(logs: np.ndarray) -> float:

@@ -12,6 +12,7 @@ from ...._engine.estimates import extend, plain, with_warning
 from ...._engine.model import Chain
 from ...._engine.pooling import from_logs
 from ...._engine.random import Seed, entropy
+from ...._engine.rehearsal import rehearse
 from ...._engine.running import Running, RunningOptions, with_running_options
 from ...._engine.states import State
 from . import report
@@ -114,7 +115,8 @@ def tail_probability(
     )
     if checks.flag("keep_paths", keep_paths) and thresholds.ndim:
         raise ValueError("keep_paths needs a single threshold. Call once for each.")
-    budget = Budget(max_cost, Running(rng, **options))
+    running = rehearse(Running(rng, **options), chain, functools.partial(score, 0), splits=True)
+    budget = Budget(max_cost, running)
     setting, plain_paths = explore(event.at(levels[-1]), settings.steer is not False, budget)
     answers = _answer_all(setting, plain_paths, levels, settings, keep_paths, budget)
     reached = [(answer, served) for answer, served in answers if answer.log_value > -np.inf]

@@ -12,6 +12,7 @@ from ...._engine.estimates import Estimate, with_warning
 from ...._engine.model import Chain
 from ...._engine.pooling import from_samples
 from ...._engine.random import Seed
+from ...._engine.rehearsal import rehearse
 from ...._engine.running import Running, RunningOptions, with_running_options
 from ...._engine.states import State
 from . import report
@@ -87,7 +88,8 @@ def tail_quantile(
     )
     if not 0 < checks.number("probability", probability) < 1:
         raise ValueError(f"probability must lie strictly between 0 and 1, not {probability}.")
-    wanted, budget = math.log(probability), Budget(max_cost, Running(rng, **options))
+    running = rehearse(Running(rng, **options), chain, functools.partial(score, 0), splits=True)
+    wanted, budget = math.log(probability), Budget(max_cost, running)
     setting, plain_paths = explore(event.at(np.inf), settings.steer is not False, budget)
     curve = survey(setting, plain_paths, wanted, budget.part(1 / 4))
 

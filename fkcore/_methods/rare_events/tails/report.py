@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ...._engine.estimates import counted
+from ...._engine.findings import CLONES_NEVER_PART
 from ...._engine.quasi import NO_QUASI_DRAW
 from .answer import Answer, Stratum
 from .budget import Budget
@@ -151,8 +152,15 @@ def out_of_reach(answer: Answer, budget: Budget, call: str) -> str:
             f"probability near 1e{round(pilots.fit.log_rarity / math.log(10))} (far too low if the "
             "tails are heavy). "
         )
+    remedy = f"Check that the event is possible. {_OTHER_WAYS} Otherwise raise max_cost."
+    if any(stratum.plan.trial.log_value > -np.inf for stratum in answer.strata) or (
+        pilots and pilots.fit.best_score >= event.threshold
+    ):
+        remedy = f"Earlier runs did reach it. Try max_cost={10 * budget.max_cost:,}."
+    elif budget.running.findings.deterministic:
+        remedy = CLONES_NEVER_PART
     return (
         f"{call} did not converge within max_cost={budget.max_cost:,}: after {budget.cost:,} "
         f"moves, the last run had no particle at the threshold {event.threshold:g}. {progress}"
-        f"Check that the event is possible. {_OTHER_WAYS} Otherwise raise max_cost."
+        f"{remedy}"
     )

@@ -186,7 +186,7 @@ class ServedGenerator(Generator):
         endpoint: Any = False,
     ) -> Any:
         plain = super().integers(low, high, size, dtype, endpoint)
-        first, end = (0, low) if high is None else (low, high)
+        first, end = map(np.asarray, (0, low) if high is None else (low, high))
         count = np.asarray(end, float) - np.asarray(first, float) + bool(endpoint)
         if (
             np.size(plain) == 0

@@ -112,6 +112,8 @@ class Simulator:
         return states.copy(states.checked(self._function, t, x, rows, previous, scan=False))
 
     def _serve(self, law: str, shape: Shape) -> np.ndarray | None:
+        if self._rng.rewinds:
+            return None
         slot = self._layout.find((self._function, law, self._earlier[law]), shape, self._rows)
         self._earlier[law] += 1
         return slot.shaped(self._draw(slot.columns)) if slot else None

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....._engine import checks, states
+from ....._engine.advice import FAILED_SCORE
 from ....._engine.blocks import Block
 from ....._engine.random import Generator
 from ....._engine.states import State
-from ....._kernels.weights import has_nan_or_inf
 from ..event import Event
 from .features import Features
 from .layout import Layout, Simulator
@@ -124,14 +124,15 @@ class Paths:
     def _move(self, t: int) -> None:
         self._noise.prepare(t, self.features, self.scores, self.live)
         self.states = self._simulator.move(t, self._previous, len(self.rows))
-        if (failed := _failed_rows(self.states)) is not None:
+        if (failed := states.failed_rows(self.states)) is not None:
             if self._matters(failed):
-                states.checked("step" if t else "initial", t, self.states, len(self.rows))
+                name = "step" if t else "initial"
+                states.checked(name, t, self.states, len(self.rows), given=self._previous)
             self._give_up(failed)
         self.scores = self._setting.event.scores(t, self.states, scan=False).copy()
-        if (failed := _failed_rows(self.scores)) is not None:
+        if (failed := states.failed_rows(self.scores)) is not None:
             if self._matters(failed):
-                checks.refuse_nan_or_inf("score", t, self.scores)
+                checks.refuse_nan_or_inf("score", t, self.scores, self.states, FAILED_SCORE)
             self._give_up(failed)
         self.features = self._setting.features(self.states, self.scores)
 
@@ -158,13 +159,3 @@ class Paths:
         self.states, self.features = states.take(self.states, rows), self.features.take(rows, 1)
         self.rows, self.live = self.rows[rows], self.live[rows]
         self.scores, self.peaks = self.scores[rows], self.peaks[rows]
-
-
-def _failed_rows(x: State) -> np.ndarray | None:
-    """A mask of the rows that hold NaN or +inf, if there are any."""
-    failed: np.ndarray | None = None
-    for part in states.arrays(x):
-        if part.dtype.kind in "fc" and (part.dtype != float or has_nan_or_inf(part.ravel("K"))):
-            bad = (~(part.real < np.inf)).reshape(len(part), -1).sum(axis=1) > 0
-            failed = bad if failed is None else failed | bad
-    return failed if failed is not None and failed.any() else None

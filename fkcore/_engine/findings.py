@@ -1,0 +1,81 @@
+"""What the rehearsal of a model has found, and how that reaches the call's result or its error."""
+
+import dataclasses
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from . import checks
+
+Result = TypeVar("Result")
+
+CLONES_NEVER_PART = (
+    "step drew no noise in a trial move. If it is deterministic, clones never part, and selection "
+    "cannot reach what no start reaches. If the model is chaotic, add a perturbation too small to "
+    "change its statistics, as in x + 1e-6 * rng.normal(size=x.shape)."
+)
+
+_current: ContextVar["Findings"] = ContextVar("findings")
+
+
+@dataclasses.dataclass
+class Findings:
+    notes: tuple[str, ...] = ()
+    deterministic: bool = False  # which is a fault only if the call then goes badly
+    random_start: bool = False
+    moves: int = 0
+    fixed_lengths: frozenset[int] = frozenset()  # of draws, whatever the number of rows
+    buffered: bool = False  # some function writes all its results into one array
+    pending: Callable[[], None] | None = None  # the rehearsal, until the first run
+
+    @classmethod
+    def of_this_call(cls) -> "Findings":
+        return _current.get(None) or cls()
+
+    def settle(self) -> None:
+        perform, self.pending = self.pending, None
+        if perform:
+            perform()
+
+    def adopt(self, found: "Findings") -> None:
+        self.deterministic, self.random_start = found.deterministic, found.random_start
+        self.fixed_lengths, self.buffered = found.fixed_lengths, found.buffered
+        self.moves = found.moves
+        for note in found.notes:
+            self.warn(note)
+
+    def take_moves(self) -> int:
+        """The rehearsal's, once, for a call that counts its pilots in its cost."""
+        moves, self.moves = self.moves, 0
+        return moves
+
+    def warn(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes += (message,)
+            checks.warn(message)
+
+
+def reporting(call: Callable[[], Result]) -> Result:
+    """Make a public call, and add the findings to its result's notes, or to its own error."""
+    findings = Findings()
+    token = _current.set(findings)
+    try:
+        result = call()
+    except RuntimeError as error:
+        ours = type(error) is RuntimeError and not hasattr(error, "__notes__")
+        if findings.deterministic and ours and CLONES_NEVER_PART not in str(error):
+            error.args = (f"{error} {CLONES_NEVER_PART}",)
+        raise
+    finally:
+        _current.reset(token)
+    return _with_notes(result, findings)
+
+
+def _with_notes(result: Any, findings: Findings) -> Any:
+    if not hasattr(result, "notes"):
+        return result
+    if findings.deterministic and result.notes:
+        findings.warn(CLONES_NEVER_PART)
+    if not findings.notes:
+        return result
+    return dataclasses.replace(result, notes=(*findings.notes, *result.notes))

@@ -1,0 +1,205 @@
+"""Before a run: a few throwaway moves, which show the mistakes that would make it silently wrong.
+
+A healthy step moves seven rows. Only one that looks wrong is tried on more. What is found is a
+warning, never an error, since a model may mean it.
+"""
+
+import contextlib
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import states
+from .dispatch import dispatch
+from .findings import Findings
+from .model import Chain, Model
+from .progress import Monitor
+from .running import Running
+from .trials import Draw, Sampler, Trial, generator_states
+
+Reader = Callable[[states.State], Any]
+
+_SOME_ROWS, _MANY_ROWS = 8, 100
+_CHOOSERS = {"random", "integers", "choice", "permutation"}  # of a move for all, as in a scan
+
+_SHARED_DRAW = (
+    "{name} gives every row the same draw of rng.{law}, so the particles are not independent, and "
+    "the estimate and its error bar may be far off. Pass a size with one row a particle, as in "
+    "rng.{law}(..., size={rows})."
+)
+_FIXED_SEED = (
+    "{name} gives each row the same noise at every call, whatever rng is, as a generator made with "
+    "default_rng(t) or a fixed seed does. Replicates then repeat each other, and the estimate and "
+    "its error bar are wrong. Draw from rng, or take the seed from it: rng.integers(2**63)."
+)
+_OWN_GENERATOR = (
+    "{name} draws from a generator of its own. The executor copies it for each task, so tasks can "
+    "repeat each other's draws, and the error bar is then far too small. Draw from rng, or seed "
+    "your generator from it at each call: rng.integers(2**63). Or run without an executor."
+)
+
+
+def rehearse(
+    running: Running,
+    chain: Chain,
+    *readers: Reader,
+    name: str = "step",
+    moves: bool = True,
+    splits: bool = False,
+) -> Running:
+    """Return ``running``, which now rehearses just before its first run.
+
+    ``readers`` are the model's functions of a state. With an executor the rehearsal is a task,
+    since a simulator may work only there. ``splits`` says that the method relies on clones parting.
+    """
+    rehearsal = _Rehearsal(chain, readers, name, moves, running.threaded, running.travels)
+
+    def perform() -> None:
+        if running.executor and running.travels:
+            [found] = dispatch(lambda _: ([rehearsal()], 0), 1, running.executor, Monitor())
+        else:
+            found = rehearsal()
+        found.deterministic &= splits
+        running.findings.adopt(found)
+        if found.buffered:
+            running.stay_in_one_thread()
+
+    running.findings.pending = perform
+    return running
+
+
+def rehearse_model(running: Running, model: Model, *readers: Reader) -> Running:
+    if not model.horizon:
+        return rehearse(running, model.chain, *readers, moves=False)
+    return rehearse(running, model.chain, lambda x: model.log_potential(0, x, x), *readers)
+
+
+def keep_buffers_apart(running: Running, reader: Reader, x: states.State) -> None:
+    """Threads would overwrite each other's results in a function that has one array for them."""
+    if running.threaded and _fills_a_buffer(reader, x):
+        running.stay_in_one_thread()
+
+
+class _Unfit(Exception):
+    """A function that fails here fails in the run too, with its own message, or needs more rows."""
+
+
+def _trial(sampler: Sampler, rows: int, seed: int) -> Trial:
+    try:
+        return Trial(sampler, rows, seed)
+    except Exception as error:
+        raise _Unfit from error
+
+
+@dataclass
+class _Rehearsal:
+    chain: Chain
+    readers: tuple[Reader, ...]
+    name: str  # of the step
+    moves: bool
+    threaded: bool
+    travels: bool
+
+    def __call__(self) -> Findings:
+        self._found = Findings()
+        with contextlib.suppress(_Unfit), np.errstate(all="ignore"):
+            start = self._try_initial()
+            if self.threaded:
+                self._found.buffered |= any(_fills_a_buffer(f, start) for f in self.readers)
+            if self.moves:
+                self._try_step(start)
+        return self._found
+
+    def _try_initial(self) -> states.State:
+        initial = self.chain.initial
+        two = _trial(initial, 2, 1)
+        start, self._found.random_start = states.copy(two.result), two.drew
+        if self.threaded or self.travels:
+            self._try_again("initial", initial, two)
+        if two.draws:
+            self._look_at_draws("initial", initial, two, _trial(initial, 3, 2))
+        return start
+
+    def _try_step(self, start: states.State) -> None:
+        step, name = self.chain.step, self.name
+
+        def of_clones(rng: np.random.Generator, rows: int) -> states.State:
+            self._found.moves += rows
+            return step(rng, 1, states.take(start, np.zeros(rows, np.intp)))
+
+        two = _trial(of_clones, 2, 1)
+        repeats = self._try_again(name, of_clones, two)
+        three = _trial(of_clones, 3, 2)
+        self._look_at_draws(name, of_clones, two, three)
+        if not repeats or not three.numbers.size:
+            return
+        if two.drew or three.drew:
+            own_seed = _ignores_the_seed(of_clones, two, three)
+        else:
+            own_seed = bool(three.spread.any() or _trial(of_clones, _SOME_ROWS, 3).spread.any())
+            self._found.deterministic = not own_seed
+        if own_seed:
+            self._found.notes += (_FIXED_SEED.format(name=name),)
+
+    def _try_again(self, name: str, sampler: Sampler, first: Trial) -> bool:
+        """Whether the same seed gives the same result."""
+        before = _own_generators(sampler) if self.travels else []
+        again = _trial(sampler, len(first.numbers), 1)
+        self._found.buffered |= _overlap(first.result, again.result)
+        repeats = not again.differs(first.numbers).any()
+        if self.travels and not (repeats and before == _own_generators(sampler)):
+            self._found.notes += (_OWN_GENERATOR.format(name=name),)
+            return False
+        return repeats
+
+    def _look_at_draws(self, name: str, sampler: Sampler, two: Trial, three: Trial) -> None:
+        """Find the draws that do not grow with the rows."""
+        lengths = [{draw.shape[0] for draw in trial.draws if draw.shape} for trial in (two, three)]
+        self._found.fixed_lengths |= lengths[0] & lengths[1]
+        if not (fixed := _common(two.draws, three.draws)):
+            return
+        many = _trial(sampler, _MANY_ROWS, 3)  # a count of rare jumps can be the same by chance
+        fixed &= _common(three.draws, many.draws)
+        if not many.numbers.size or many.spread.any():
+            fixed = {draw for draw in fixed if draw.law not in _CHOOSERS}
+        if fixed:
+            law, rows = min(draw.law for draw in fixed), "size" if name == "initial" else "len(x)"
+            self._found.notes += (_SHARED_DRAW.format(name=name, law=law, rows=rows),)
+
+
+def _own_generators(sampler: Sampler) -> list[bytes]:
+    try:
+        return generator_states(sampler)
+    except Exception:  # the executor will say what cannot be sent
+        return []
+
+
+def _common(some: list[Draw], others: list[Draw]) -> set[Draw]:
+    """The draws that were made as often in both lists. A loop over the rows makes more."""
+    counts = Counter(others)
+    return {draw for draw, n in Counter(some).items() if not draw.seeds and n == counts[draw]}
+
+
+def _ignores_the_seed(sampler: Sampler, two: Trial, three: Trial) -> bool:
+    """Whether some part of the state has noise that does not come from rng."""
+    distinct = (np.diff(np.sort(three.numbers, axis=0), axis=0) > 0).all(axis=0) & three.spread
+    if not (distinct & ~two.differs(three.numbers[:2])).any():
+        return False
+    one, other = (_trial(sampler, _MANY_ROWS, seed) for seed in (3, 4))
+    return bool((distinct & one.spread & ~one.differs(other.numbers)).any())
+
+
+def _fills_a_buffer(reader: Reader, x: states.State) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            return _overlap(reader(states.copy(x)), reader(states.copy(x)))
+    except Exception:
+        return False
+
+
+def _overlap(one: states.State, other: states.State) -> bool:
+    pairs = zip(states.arrays(one), states.arrays(other), strict=True)
+    return any(np.may_share_memory(*pair) for pair in pairs)
