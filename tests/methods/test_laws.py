@@ -50,7 +50,7 @@ def test_a_list_gives_the_same_columns_side_by_side():
     ("law", "least"), [(stats.binom(100, 0.1), 60), (stats.poisson(3), 24), (stats.f(5, 9), 1e6)]
 )
 def test_a_tail_beyond_the_laws_own_quantiles(law, least):
-    p = fk.subset_simulation(lambda x: x[:, 0], least, inputs=[law], replicates=20, rng=1)
+    p = fk.subset_simulation(lambda x: x[:, 0], least, inputs=[law], particles=20_000, rng=1)
     assert abs(p.value - law.sf(least - 1e-9)) < 4.5 * p.std_error
     assert p.relative_error < 0.15
 
