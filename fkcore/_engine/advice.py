@@ -41,7 +41,8 @@ _SCALAR_COMPLAINTS = (
 )
 _ROWS_AT_ONCE = (
     "gets many rows at once, one a particle, so `if`, `and`, max() and the math module do not "
-    "work on its argument. Use np.where, &, np.maximum and NumPy's functions, or loop over the rows"
+    "work on its argument. Use np.where, &, np.maximum and NumPy's functions, or pass "
+    "vectorized=False: to the Chain, or to the call if it takes laws."
 )
 
 
@@ -54,8 +55,7 @@ def explain_rows(name: str, error: Exception) -> None:
     """Add to the message of an error that comes from treating many rows as one."""
     text = str(error) if type(error) in (ValueError, TypeError) else ""
     if _ROWS_AT_ONCE not in text and any(words in text for words in _SCALAR_COMPLAINTS):
-        option = ", or pass vectorized=False" if name == "limit_state" else ""
-        error.args = (f"{text}\n{name} {_ROWS_AT_ONCE}{option}.",)
+        error.args = (f"{text}\n{name} {_ROWS_AT_ONCE}",)
 
 
 def row_as_text(state: Any, index: int | np.integer) -> str:

@@ -1,15 +1,17 @@
 """Independent replicates, cut into blocks that depend on the arguments alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from . import checks
-from .dispatch import dispatch
+from .checkpoint.stage import Stage
 from .memory import require_memory
+from .parallel.dispatch import Done, dispatch
+from .parallel.handover import Handover
 from .progress import Monitor
 from .random import Generator, entropy, stream
 from .running import Running
@@ -46,7 +48,7 @@ class Block:
 
 @dataclass(frozen=True)
 class _Plan(Generic[Summary]):
-    """All that a worker needs to run any of the blocks."""
+    """All that a worker needs to run any of the blocks that are ``missing``."""
 
     task: Callable[[Block], Summary]
     root: list[int]
@@ -56,23 +58,34 @@ class _Plan(Generic[Summary]):
     block_bytes: int
     monitor: Monitor
     fixed_lengths: frozenset[int]
+    missing: Sequence[int]
+    stage: Stage
 
-    def __call__(self, indices: range) -> tuple[list[Summary], int]:
-        """The summaries of these blocks, and the moves that they took."""
+    def __call__(
+        self, places: range, watch: Callable[[int], None] | None = None
+    ) -> tuple[list[tuple[Summary, int]], int]:
+        """The summary and the moves of each block at these places in ``missing``, and all moves."""
         require_memory(self.block_bytes, _REMEDY)
-        summaries, moves = [], 0
+        results = [self._run(self.missing[place], watch) for place in places]
+        return results, sum(moves for _, moves in results)
+
+    def _run(self, index: int, watch: Callable[[int], None] | None) -> tuple[Summary, int]:
+        moves = 0
 
         def advance(more: int) -> None:
             nonlocal moves
             moves += more
             self.monitor.advance(more)
+            if watch:
+                watch(more)
 
-        for index in indices:
-            start, stop = (self.replicates * k // self.blocks for k in (index, index + 1))
-            rng = stream(self.root, index)
-            block = Block(index, stop - start, self.particles, rng, advance, self.fixed_lengths)
-            summaries.append(self.task(block))
-        return summaries, moves
+        start, stop = (self.replicates * k // self.blocks for k in (index, index + 1))
+        rng = stream(self.root, index)
+        with self.stage.running(index):
+            summary = self.task(
+                Block(index, stop - start, self.particles, rng, advance, self.fixed_lengths)
+            )
+        return summary, moves
 
 
 def replicate(
@@ -85,6 +98,8 @@ def replicate(
     steps: int | None = None,
     batched: bool = True,
     least_rows: int = 1024,
+    log_estimates: Callable[[Summary], np.ndarray] | None = None,
+    depends_on: Any = None,
 ) -> list[Summary]:
     """Run ``task`` on each block of replicates, and return its summaries in the blocks' order.
 
@@ -92,29 +107,68 @@ def replicate(
     ``steps`` its number of moves, if known. With ``batched`` off, each block is one replicate;
     otherwise replicates are put together until a block has at least ``least_rows`` rows.
     A task may run in another process, so it should return its warnings, not issue them.
+
+    ``log_estimates`` reads one a replicate from a summary, for the progress bar. A checkpoint
+    knows a block by its seed and sizes, and by the arrays in ``depends_on``.
     """
     particles = checks.count("particles", particles)
     replicates = checks.count("replicates", replicates)
     rows = min(max(particles * replicates // _BLOCKS_TO_SHARE, least_rows), _BLOCK_ROWS)
     together = max(min(rows, _BLOCK_BYTES // row_bytes) // particles, 1) if batched else 1
     blocks = -(-replicates // together)
-    threads = min(running.threads, blocks)
     block_bytes = min(together, replicates) * particles * row_bytes
     require_memory(replicates * _SUMMARY_BYTES, "Use fewer replicates.")
     if running.executor is None:
-        require_memory(threads * block_bytes, _REMEDY)
-    running.findings.settle()
-    threads = min(running.threads, threads)
+        require_memory(min(running.threads, blocks) * block_bytes, _REMEDY)
+    context = running.context
+    context.begin()
 
-    monitor = Monitor(running.progress, None if steps is None else replicates * particles * steps)
-    root, lengths = entropy(running.rng), running.findings.fixed_lengths
-    plan = _Plan(task, root, replicates, particles, blocks, block_bytes, monitor, lengths)
-    pool = ThreadPoolExecutor(threads, "fkcore") if threads > 1 else None
+    root, total = entropy(running.rng), None if steps is None else replicates * particles * steps
+    stage = Stage(context.journal, (root, particles, replicates, blocks, steps, depends_on))
+    # A pilot may change the caller's objects, so its summary is not all that it leaves.
+    results: dict[int, tuple[Summary, int]] = {} if running.is_pilot else stage.finished(blocks)
+    missing = [k for k in range(blocks) if k not in results] if results else range(blocks)
+    monitor = context.monitor(running, total, sum(moves for _, moves in results.values()))
+
+    def done(places: range, new: list[tuple[Summary, int]]) -> None:
+        for place, result in zip(places, new, strict=True):
+            results[missing[place]] = result
+            if not running.is_pilot:
+                stage.keep(missing[place], result)
+            if log_estimates:
+                monitor.include(log_estimates(result[0]))
+        stage.note_progress(monitor, len(results), blocks)
+
+    lengths = context.findings.fixed_lengths
+    plan = _Plan(
+        task, root, replicates, particles, blocks, block_bytes, monitor, lengths, missing, stage
+    )
     try:
-        if chosen := running.executor or pool:
-            return dispatch(plan, blocks, chosen, monitor)
-        return plan(range(blocks))[0]
+        for summary, _ in results.values() if log_estimates else ():
+            monitor.include(log_estimates(summary))  # type: ignore[misc]
+        _run_all(plan, running, total, done)
     finally:
         monitor.close()
-        if pool:
+        context.so_far = monitor.so_far or context.so_far
+    return [results[index][0] for index in range(blocks)]
+
+
+def _run_all(plan: _Plan[Any], running: Running, total: int | None, done: Done) -> None:
+    count = len(plan.missing)
+    if running.executor:
+        dispatch(plan, count, running.executor, plan.monitor, done)
+    elif (threads := min(running.threads, count)) > 1:
+        pool = ThreadPoolExecutor(threads, "fkcore")
+        handover = Handover(plan, running.context.crew(running.threads - 1), plan.monitor, total)
+        try:
+            dispatch(handover, count, pool, plan.monitor, done)
+        except BaseException:
+            running.context.interrupt()
+            raise
+        finally:
+            plan.monitor.close()
+            handover.close()
             pool.shutdown(cancel_futures=True)
+    else:
+        for place in range(count):
+            done(places := range(place, place + 1), plan(places)[0])

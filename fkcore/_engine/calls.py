@@ -9,7 +9,7 @@ from . import checks
 from .blocks import Block, Summary, replicate
 from .estimates import Estimate
 from .genealogy import Genealogy
-from .integrals import Integral, pool
+from .integrals import Integral, Sums, pool
 from .memory import swarm_row_bytes
 from .model import Model, check_model
 from .population import Population
@@ -22,6 +22,7 @@ from .states import State
 from .swarm import Swarm
 
 
+@with_running_options
 def run(
     model: Model,
     *,
@@ -34,7 +35,7 @@ def run(
     mckean_alpha: float = 0.0,
     qmc: bool = False,
     order: Callable[[int, State], Any] | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunningOptions],
 ) -> Population:
     """Run one population to the horizon n, and return it for inspection.
 
@@ -67,6 +68,8 @@ def run(
         scalar state itself, and a Hilbert curve through any other.
     progress : bool, optional
         By default, a run of over two seconds shows a bar in a terminal and in Jupyter.
+    workers, executor, checkpoint
+        As in `normalizer`. One population is shared only if its chain is not vectorized.
 
     Returns
     -------
@@ -113,7 +116,9 @@ def run(
             _ancestors=genealogy.ancestors,
         )
 
-    return _launch(task, Running(rng, progress=progress), model, particles, paths=keep_paths)[0]
+    return _launch(
+        task, Running(rng, **options).in_this_thread(), model, particles, paths=keep_paths
+    )[0]
 
 
 @with_running_options
@@ -142,10 +147,14 @@ def normalizer(
         Independent runs, whose spread gives the error bar. A single run has one only under plain
         multinomial selection, from its genealogy (Lee and Whiteley, 2018).
     workers : int
-        Threads to share the replicates, or -1 for all cores.
+        Cores to share the replicates, or -1 for all. If the chain is not vectorized, they share
+        the particles.
     executor : concurrent.futures.Executor, optional
         Runs the replicates instead: a process pool, or Dask's ``client.get_executor()``.
         Neither this nor ``workers`` changes a bit of the result.
+    checkpoint : path, optional
+        A file that keeps the finished work. The same call, made again, goes on where it was
+        stopped, and gives the same bits.
     rng, resampling, ess_threshold, select_every, mckean_alpha, qmc, order, progress
         As in `run`.
 
@@ -203,7 +212,7 @@ def estimate(
         ``given(x)`` is an event to condition on, booleans of shape (rows,).
     paths : bool
         Hand ``h`` and ``given`` whole paths, shape (rows, n + 1, ...).
-    particles, replicates, workers, executor
+    particles, replicates, workers, executor, checkpoint
         As in `normalizer`.
     rng, resampling, ess_threshold, select_every, mckean_alpha, qmc, order, progress
         As in `run`.
@@ -252,4 +261,12 @@ def _launch(
         replicates=replicates,
         row_bytes=row_bytes,
         steps=model.horizon,
+        log_estimates=_log_estimates,
     )
+
+
+def _log_estimates(summary: Any) -> np.ndarray:
+    """Those of one positive number, and otherwise none."""
+    if not isinstance(summary, Sums) or summary.signed or summary.log_denominators is not None:
+        return np.empty(0)
+    return summary.log_sizes if summary.log_sizes.ndim == 1 else np.empty(0)

@@ -1,10 +1,13 @@
 """Checks of arguments and of what users' functions return. Each error names its remedy."""
 
+import contextlib
 import math
 import numbers
 import os
 import sys
 import warnings
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -14,6 +17,10 @@ from . import advice
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 FLOAT = np.dtype(np.float64)
+
+Interceptor = Callable[[str, Any, tuple[Any, ...]], Any]  # of a name, a function and its arguments
+_interceptor: ContextVar[Interceptor | None] = ContextVar("interceptor", default=None)
+interceptor = _interceptor.get
 
 
 class EstimateWarning(UserWarning):
@@ -83,13 +90,24 @@ def at_step(t: int | None) -> str:
     return "" if t is None else f" at step {t}"
 
 
+@contextlib.contextmanager
+def intercepted_by(between: Interceptor | None) -> Iterator[None]:
+    """Meanwhile, in this thread, `call` goes through ``between``. A checkpoint does so."""
+    token = _interceptor.set(between)
+    try:
+        yield
+    finally:
+        _interceptor.reset(token)
+
+
 def call(name: str, t: int | None, user_function: Any, *arguments: Any) -> Any:
     """Call a user's function. If it raises, the traceback gains its name and the step.
 
     Its next call cannot change the arrays that are returned, even if it writes into one buffer.
     """
     try:
-        result = user_function(*arguments)
+        between = _interceptor.get()
+        result = between(name, user_function, arguments) if between else user_function(*arguments)
     except Exception as error:
         advice.explain_rows(name, error)
         error.add_note(f"Raised by {name}{at_step(t)}.")

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from . import checks
@@ -15,7 +14,11 @@ CLONES_NEVER_PART = (
     "change its statistics, as in x + 1e-6 * rng.normal(size=x.shape)."
 )
 
-_current: ContextVar["Findings"] = ContextVar("findings")
+OWN_GENERATOR = (
+    "{name} draws from a generator of its own. Each worker process has a copy, so workers can "
+    "repeat each other's draws, and the error bar is then far too small. Draw from rng, or seed "
+    "your generator from it at each call: rng.integers(2**63). Or run in one process."
+)
 
 
 @dataclasses.dataclass
@@ -26,16 +29,11 @@ class Findings:
     moves: int = 0
     fixed_lengths: frozenset[int] = frozenset()  # of draws, whatever the number of rows
     buffered: bool = False  # some function writes all its results into one array
-    pending: Callable[[], None] | None = None  # the rehearsal, until the first run
+    splits: bool = False  # whether the method relies on clones parting
 
-    @classmethod
-    def of_this_call(cls) -> "Findings":
-        return _current.get(None) or cls()
-
-    def settle(self) -> None:
-        perform, self.pending = self.pending, None
-        if perform:
-            perform()
+    @property
+    def clones_never_part(self) -> bool:
+        return self.deterministic and self.splits
 
     def adopt(self, found: "Findings") -> None:
         self.deterministic, self.random_start = found.deterministic, found.random_start
@@ -55,26 +53,22 @@ class Findings:
             checks.warn(message)
 
 
-def reporting(call: Callable[[], Result]) -> Result:
+def reporting(findings: Findings, call: Callable[[], Result]) -> Result:
     """Make a public call, and add the findings to its result's notes, or to its own error."""
-    findings = Findings()
-    token = _current.set(findings)
     try:
         result = call()
     except RuntimeError as error:
         ours = type(error) is RuntimeError and not hasattr(error, "__notes__")
-        if findings.deterministic and ours and CLONES_NEVER_PART not in str(error):
+        if findings.clones_never_part and ours and CLONES_NEVER_PART not in str(error):
             error.args = (f"{error} {CLONES_NEVER_PART}",)
         raise
-    finally:
-        _current.reset(token)
     return _with_notes(result, findings)
 
 
 def _with_notes(result: Any, findings: Findings) -> Any:
     if not hasattr(result, "notes"):
         return result
-    if findings.deterministic and result.notes:
+    if findings.clones_never_part and result.notes:
         findings.warn(CLONES_NEVER_PART)
     if not findings.notes:
         return result

@@ -1,7 +1,7 @@
 """What the user describes: a Markov chain, and the potentials that weigh its paths."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -14,7 +14,7 @@ PairFunction = Callable[[int, State, State], Any]
 
 @dataclass(frozen=True)
 class Chain:
-    """A Markov chain, given as a simulator that acts on many particles at once.
+    """A Markov chain, given as a simulator that acts on many particles at once, or on one.
 
     A state is an array whose first axis is the particle, or a dict of such arrays. Rows must be
     independent: one call may hold several replicates, or a slice of one population.
@@ -29,6 +29,14 @@ class Chain:
     log_density : callable, optional
         ``log_density(t, previous, x)`` is log M_t(previous, x), shape (rows,). Only backward
         smoothing and optimal stopping need it.
+    vectorized : bool
+        If False, ``initial(rng)`` and ``step(rng, t, x)`` act on one particle, whose state is any
+        object that can be copied. So does every function that is given with this chain. Workers
+        then share the particles of one population.
+    copy, discard : callable, optional
+        For single states that live outside Python, as in files. ``copy(x)`` makes the state that
+        a step is given, in place of ``copy.deepcopy``. ``discard(x)`` is called when no particle
+        has that state any more.
 
     Examples
     --------
@@ -41,12 +49,22 @@ class Chain:
     (3,)
     """
 
-    initial: Callable[[np.random.Generator, int], State]
+    initial: Callable[..., State]
     step: Callable[[np.random.Generator, Any, State], State]
     log_density: PairFunction | None = None
+    _: KW_ONLY
+    vectorized: bool = True
+    copy: Callable[[State], State] | None = None
+    discard: Callable[[State], Any] | None = None
 
     def __post_init__(self) -> None:
-        checks.function("initial", self.initial, "rng, size")
+        object.__setattr__(self, "vectorized", checks.flag("vectorized", self.vectorized))
+        for name in ("copy", "discard"):
+            if getattr(self, name) is not None:
+                checks.function(name, getattr(self, name), "x")
+                if self.vectorized:
+                    raise TypeError(f"{name} is for the states of Chain(..., vectorized=False).")
+        checks.function("initial", self.initial, "rng, size" if self.vectorized else "rng")
         checks.function("step", self.step, "rng, t, x")
         if self.log_density is not None:
             checks.function("log_density", self.log_density, "t, previous, x")

@@ -59,12 +59,16 @@ class QuasiGenerator(Generator):
         """The next call of the user's function is about these rows."""
         self._start, self._rows, self._column = start, rows, 0
 
+    def _repeat_effect(self, law: str, shape: tuple[int, ...]) -> None:
+        self._draw(fill_uniform, shape)
+
     def _draw(self, fill: Fill, size: Any) -> np.ndarray:
         shape = tuple(size) if np.iterable(size) else (size,)
         by_row = shape[:1] == (self._rows,) and self._rows not in shape[1:]
         strides = _strides(self._particles) if by_row and not self.rewinds else np.empty(0)
         if not len(strides) or self._column == len(strides):
             return super()._draw(fill, size)
+        self._tape_effect("", shape)
         points = np.empty((math.prod(shape[1:]), self._rows))
         first, self._column = self._column, min(self._column + len(points), len(strides))
         replicates, known = self._shifts.shape

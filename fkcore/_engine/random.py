@@ -1,6 +1,7 @@
 """The ``rng`` that models receive: NumPy's Generator, with its commonest draws vectorised."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,8 @@ class Generator(np.random.Generator):
     Everything else, and any draw made inside numba, comes from the underlying BitGenerator.
     """
 
+    _tape: list[Any] | None = None
+
     def __init__(self, bit_generator: np.random.BitGenerator, state: Any = None) -> None:
         super().__init__(bit_generator)
         self._stream = bit_generator.random_raw(3) if state is None else state
@@ -73,6 +76,41 @@ class Generator(np.random.Generator):
     def rewinds(self) -> bool:
         """Whether the model has saved the state. Steered or quasi-random draws would not repeat."""
         return getattr(self.bit_generator, "was_read", False)
+
+    @property
+    def position(self) -> tuple[Any, ...]:
+        """All that decides the next draws, as plain values."""
+        bits: Any = self.bit_generator
+        was_read, state = bits.was_read, bits.state
+        bits.was_read = was_read
+        return state, was_read, bits.seed_seq.n_children_spawned
+
+    @contextlib.contextmanager
+    def taped(self) -> Iterator[list[Any]]:
+        """Fills a list with what `play` needs to leave the generator as these draws leave it."""
+        tape: list[Any] = []
+        self._tape = tape
+        try:
+            yield tape
+        finally:
+            self._tape = None
+        tape.append((self.position, None))
+
+    def play(self, tape: list[Any]) -> None:
+        bits: Any = self.bit_generator
+        for (state, was_read, children), effect in tape:
+            bits.state, bits.was_read = state, was_read
+            bits.seed_seq.spawn(children - bits.seed_seq.n_children_spawned)
+            if effect:
+                self._repeat_effect(*effect)
+
+    def _tape_effect(self, law: str, shape: tuple[int, ...]) -> None:
+        """A subclass calls this before a draw that changes more than the stream."""
+        if self._tape is not None:
+            self._tape.append((self.position, (law, tuple(map(int, shape)))))
+
+    def _repeat_effect(self, law: str, shape: tuple[int, ...]) -> None:
+        raise NotImplementedError
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Generator, (self.bit_generator, self._stream)

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 
 from . import states
-from .dispatch import dispatch
-from .findings import Findings
+from .findings import OWN_GENERATOR, Findings
 from .model import Chain, Model
-from .progress import Monitor
+from .probing import Probe
 from .running import Running
 from .trials import Draw, Sampler, Trial, generator_states
 
@@ -34,11 +33,6 @@ _FIXED_SEED = (
     "{name} gives each row the same noise at every call, whatever rng is, as a generator made with "
     "default_rng(t) or a fixed seed does. Replicates then repeat each other, and the estimate and "
     "its error bar are wrong. Draw from rng, or take the seed from it: rng.integers(2**63)."
-)
-_OWN_GENERATOR = (
-    "{name} draws from a generator of its own. The executor copies it for each task, so tasks can "
-    "repeat each other's draws, and the error bar is then far too small. Draw from rng, or seed "
-    "your generator from it at each call: rng.integers(2**63). Or run without an executor."
 )
 
 
@@ -58,16 +52,15 @@ def rehearse(
     rehearsal = _Rehearsal(chain, readers, name, moves, running.threaded, running.travels)
 
     def perform() -> None:
-        if running.executor and running.travels:
-            [found] = dispatch(lambda _: ([rehearsal()], 0), 1, running.executor, Monitor())
-        else:
-            found = rehearsal()
-        found.deterministic &= splits
+        found = running.context.on_a_worker(rehearsal)
         running.findings.adopt(found)
         if found.buffered:
             running.stay_in_one_thread()
 
-    running.findings.pending = perform
+    running.findings.splits = splits
+    running.context.probe = Probe([*readers, *running.context.functions], chain, moves)
+    if not running.context.lifted:  # which makes a survey of its own
+        running.context.rehearsal = perform
     return running
 
 
@@ -77,9 +70,10 @@ def rehearse_model(running: Running, model: Model, *readers: Reader) -> Running:
     return rehearse(running, model.chain, lambda x: model.log_potential(0, x, x), *readers)
 
 
-def keep_buffers_apart(running: Running, reader: Reader, x: states.State) -> None:
-    """Threads would overwrite each other's results in a function that has one array for them."""
-    if running.threaded and _fills_a_buffer(reader, x):
+def rehearse_function(running: Running, reader: Reader, x: states.State) -> None:
+    """For a model that is one function of its inputs, of which ``x`` holds a few rows."""
+    running.context.probe = Probe([reader], x=x)
+    if running.threaded and not running.context.lifted and _fills_a_buffer(reader, x):
         running.stay_in_one_thread()
 
 
@@ -151,7 +145,7 @@ class _Rehearsal:
         self._found.buffered |= _overlap(first.result, again.result)
         repeats = not again.differs(first.numbers).any()
         if self.travels and not (repeats and before == _own_generators(sampler)):
-            self._found.notes += (_OWN_GENERATOR.format(name=name),)
+            self._found.notes += (OWN_GENERATOR.format(name=name),)
             return False
         return repeats
 
@@ -193,6 +187,7 @@ def _ignores_the_seed(sampler: Sampler, two: Trial, three: Trial) -> bool:
 
 
 def _fills_a_buffer(reader: Reader, x: states.State) -> bool:
+    """Threads would overwrite each other's results in a function that has one array for them."""
     try:
         with np.errstate(all="ignore"):
             return _overlap(reader(states.copy(x)), reader(states.copy(x)))

@@ -4,19 +4,40 @@ A public call takes these options as ``**options``, makes one `Running` of them,
 `blocks.replicate`. So a new option is added here, and every call has it.
 """
 
+import contextlib
 import functools
 import inspect
+import os
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import ParamSpec, TypedDict, TypeVar
+from typing import Any, ParamSpec, TypedDict, TypeVar
 
 from . import checks
+from .by_particle.lifting import Lifted, chain_of
+from .checkpoint.journal import Finished, Journal
+from .context import Context
 from .findings import Findings, reporting
 from .limits import usable_cores
 from .random import Seed, generator
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+_BLOCKS_AT_ONCE = 4
+_OF_A_STATE = (
+    "h",
+    "given",
+    "score",
+    "stop",
+    "increment",
+    "observable",
+    "statistic",
+    "reward",
+    "order",
+    "potential_score",
+    "transition_score",
+    "initial_score",
+)
 
 
 class RunningOptions(TypedDict, total=False):
@@ -25,6 +46,7 @@ class RunningOptions(TypedDict, total=False):
     workers: int
     executor: Executor | None
     progress: bool | None
+    checkpoint: str | os.PathLike[str] | None
 
 
 class Running:
@@ -37,12 +59,17 @@ class Running:
         workers: int = 1,
         executor: Executor | None = None,
         progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,  # opened by `with_running_options`
     ) -> None:
         if progress not in (None, True, False):
             raise TypeError(f"progress must be True, False or None, not {progress!r}.")
         self.rng, self.progress = generator(rng), progress
         self.threads, self.executor = _thread_count(workers, executor), executor
-        self.findings = Findings.of_this_call()
+        self.context, self.is_pilot = Context.current(), False
+
+    @property
+    def findings(self) -> Findings:
+        return self.context.findings
 
     @property
     def threaded(self) -> bool:
@@ -61,7 +88,7 @@ class Running:
     def in_this_thread(self) -> "Running":
         """The same streams and progress bar, for a pilot that is one population."""
         pilot = Running(self.rng, progress=self.progress)
-        pilot.findings = self.findings
+        pilot.context, pilot.is_pilot = self.context, True
         return pilot
 
 
@@ -77,10 +104,57 @@ def with_running_options(call: Callable[Arguments, Result]) -> Callable[Argument
         for name in keywords:
             if name not in signature.parameters:
                 raise TypeError(f"{call.__name__}() got an unexpected keyword argument {name!r}")
-        return reporting(functools.partial(call, *arguments, **keywords))
+        try:
+            bound = signature.bind(*arguments, **keywords)
+        except TypeError as error:
+            raise TypeError(f"{call.__name__}() {error}") from None
+        if keywords.get("checkpoint") is None:
+            return _make(call, bound.arguments)
+        bound.apply_defaults()
+        return _make_with_checkpoint(call, bound.arguments)
 
     checked.__signature__ = signature  # type: ignore[attr-defined]
     return checked
+
+
+def _make_with_checkpoint(call: Callable[..., Result], arguments: dict[str, Any]) -> Result:
+    journal = Journal(arguments["checkpoint"], call.__name__, arguments)
+    try:
+        return _make(call, arguments | {"rng": journal.rng}, journal)
+    except Finished as finished:
+        for note in getattr(getattr(finished.result, "likelihood", finished.result), "notes", ()):
+            checks.warn(note)
+        return finished.result
+    finally:
+        journal.store.close()
+
+
+def _make(
+    call: Callable[..., Result], arguments: dict[str, Any], journal: Journal | None = None
+) -> Result:
+    context = Context()
+    context.journal = journal
+    workers, executor = arguments.get("workers", 1), arguments.get("executor")
+    if _by_particle(arguments):
+        context.lifted = lifted = Lifted(arguments, _thread_count(workers, executor), executor)
+        lifted.journal, lifted.findings = journal, context.findings
+        # The workers share the particles, and a few blocks at once fill the gaps between steps.
+        threads = _BLOCKS_AT_ONCE if lifted.sharing.shared else 1
+        arguments = lifted.arguments | {"workers": threads, "executor": None}
+    context.executor = arguments.get("executor")
+    context.functions = [arguments[name] for name in _OF_A_STATE if callable(arguments.get(name))]
+    with context.entered(), context.lifted or contextlib.nullcontext():
+        result = reporting(context.findings, lambda: call(**arguments))
+        result = context.lifted.released(result) if context.lifted else result
+        if journal:
+            journal.finish(result)
+    return result
+
+
+def _by_particle(arguments: dict[str, Any]) -> bool:
+    if "vectorized" in arguments and "limit_state" not in arguments:  # which has its own way
+        return not checks.flag("vectorized", arguments["vectorized"])
+    return getattr(chain_of(arguments), "vectorized", True) is False
 
 
 def _thread_count(workers: int, executor: Executor | None) -> int:

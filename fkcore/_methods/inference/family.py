@@ -13,4 +13,8 @@ def member(family: Family, theta: State, t: int | None = None) -> Model:
     """The model at ``theta``."""
     model = checks.call("family", t, family, theta)
     checks.call("the result of family(theta)", t, check_model, model)
+    if not model.chain.vectorized:
+        raise TypeError(
+            "family(theta) must have a vectorized chain. Loop over the rows in its step."
+        )
     return model

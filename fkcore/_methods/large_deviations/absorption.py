@@ -82,7 +82,7 @@ def ground_state(
         The time tau that one step of the model stands for. It only sets the unit of ``energy``.
     replicates : int
         Independent runs. One is enough for an error bar, which then comes from batches of steps.
-    rng, resampling, ess_threshold, workers, executor, progress
+    rng, resampling, ess_threshold, workers, executor, progress, checkpoint
         As in `normalizer`. With a small time step the weights are nearly equal, and
         ``resampling="systematic"`` is far less noisy than the default.
 

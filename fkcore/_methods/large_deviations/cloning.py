@@ -73,7 +73,7 @@ def scgf(
         ``log_g_hat(x)``. They stand for the chain's step and the increment, which may be None.
     replicates : int
         Independent runs. One is enough for an error bar, which then comes from batches of steps.
-    rng, resampling, ess_threshold, workers, executor, progress
+    rng, resampling, ess_threshold, workers, executor, progress, checkpoint
         As in `normalizer`.
 
     Returns

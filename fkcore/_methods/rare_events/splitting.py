@@ -98,7 +98,7 @@ def hitting_probability(
         or 5e9 with ``relative_error``.
     max_steps : int
         The longest that one path may run.
-    rng, workers, executor, progress
+    rng, workers, executor, progress, checkpoint
         As in `normalizer`.
 
     Returns
@@ -173,6 +173,7 @@ def hitting_probability(
             replicates=size.replicates,
             row_bytes=row_bytes,
             least_rows=_BLOCK_ROWS,
+            log_estimates=lambda hits: hits.sample.log_stages[:, -1],
         )
 
     size = Size(particles, replicates)

@@ -74,18 +74,19 @@ def tilted_model(
             "tilted_model needs exactly one of alpha (to select on the score's increments) "
             "and beta (on the score itself)."
         )
+    scores = partial(_scores, score) if getattr(chain, "vectorized", True) else score
     if alpha is None:
-        return FeynmanKac(chain, partial(_by_level, score, checks.number("beta", beta)), horizon)
-    return FeynmanKac(chain, partial(_by_increment, score, checks.number("alpha", alpha)), horizon)
+        return FeynmanKac(chain, partial(_by_level, scores, checks.number("beta", beta)), horizon)
+    return FeynmanKac(chain, partial(_by_increment, scores, checks.number("alpha", alpha)), horizon)
 
 
 def _by_level(score: Score, beta: float, t: int, previous: State, x: State) -> np.ndarray:
-    return beta * _scores(score, t, x)
+    return beta * score(t, x)
 
 
 def _by_increment(score: Score, alpha: float, t: int, previous: State, x: State) -> np.ndarray:
-    before = _scores(score, t - 1, previous) if t else 0.0
-    return alpha * (_scores(score, t, x) - before)
+    before = score(t - 1, previous) if t else 0.0
+    return alpha * (score(t, x) - before)
 
 
 def _scores(score: Score, t: int, x: State) -> np.ndarray:
@@ -145,7 +146,7 @@ def density(
         ``score(t, x)``, finite, shape (rows,). It is called at the horizon.
     edges : array of shape (bins + 1,)
         Finite and increasing. Every bin is open on the right, the last one too.
-    particles, replicates, workers, executor
+    particles, replicates, workers, executor, checkpoint
         As in `normalizer`.
     rng, resampling, ess_threshold, select_every, mckean_alpha, qmc, order, progress
         As in `run`.

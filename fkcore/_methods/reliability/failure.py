@@ -12,7 +12,7 @@ from ..._engine.estimates import Numbers, extend, plain, with_warning
 from ..._engine.memory import require_memory
 from ..._engine.pooling import from_logs
 from ..._engine.random import Seed, entropy, stream
-from ..._engine.rehearsal import keep_buffers_apart
+from ..._engine.rehearsal import rehearse_function
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.states import State
 from ..shared.arguments import checked_error
@@ -111,7 +111,7 @@ def failure_probability(
         result has a wider interval, and warns.
     vectorized : bool
         If False, ``limit_state`` gets one sample a call, and an exception counts as a NaN.
-    rng, workers, executor, progress
+    rng, workers, executor, progress, checkpoint
         As in `normalizer`. Workers share the evaluations of each batch.
 
     Returns
@@ -142,8 +142,8 @@ def failure_probability(
         )
     require_memory(laws.dimension * 6e5, "Use subset_simulation, which needs far less.")
     running = Running(rng, **options)
-    if vectorized:
-        keep_buffers_apart(running, limit_state, laws(np.zeros((1, laws.dimension))))
+    z = laws.some_normals
+    rehearse_function(running, limit_state, laws(z) if vectorized else laws.row(z[0]))
     generator = stream(entropy(running.rng), 0)
     function = LimitState(limit_state, laws, checks.flag("vectorized", vectorized), running)
 

@@ -110,6 +110,7 @@ class LimitState:
             replicates=len(pieces),
             steps=1,
             batched=False,
+            depends_on=z.astype(np.float32),
         )
 
 

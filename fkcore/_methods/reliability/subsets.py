@@ -15,7 +15,7 @@ from ..._engine.estimates import Estimate, with_warning
 from ..._engine.memory import require_memory
 from ..._engine.model import Chain
 from ..._engine.random import Seed, stream
-from ..._engine.rehearsal import keep_buffers_apart, rehearse
+from ..._engine.rehearsal import rehearse, rehearse_function
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.states import State
 from ..shared.arguments import budget, checked_levels
@@ -93,7 +93,7 @@ def subset_method(
         and warns if that rests on a few ancestors.
     max_cost : int, optional
         The most evaluations of the score, pilot included. By default, 10,000 for each particle.
-    rng, workers, executor, progress
+    rng, workers, executor, progress, checkpoint
         As in `normalizer`.
 
     Returns
@@ -142,6 +142,7 @@ def subset_simulation(
     threshold: float,
     *,
     inputs: GivenLaws,
+    vectorized: bool = True,
     moves: int = 10,
     particles: int = 1000,
     replicates: int = 1,
@@ -165,10 +166,12 @@ def subset_simulation(
     threshold : float
     inputs : int, or list or dict of laws
         As in `failure_probability`. A dict gives the score a dict of arrays.
+    vectorized : bool
+        If False, ``score`` gets one sample a call, and workers share the chains of a level.
     moves, particles, replicates, max_cost
         As in `subset_method`. A level costs at most ``moves * particles`` evaluations a
         replicate, and divides the probability by 5 to 15.
-    rng, workers, executor, progress
+    rng, workers, executor, progress, checkpoint
         As in `normalizer`.
 
     Returns
@@ -202,7 +205,7 @@ def subset_simulation(
         inputs=within_reach,
     )
     running = Running(rng, **options)
-    keep_buffers_apart(running, score, laws(np.zeros((2, laws.dimension))))
+    rehearse_function(running, score, laws(laws.some_normals))
     result = _solve(problem, None, moves, particles, replicates, max_cost, running)
     laws.require_reach(np.asarray(result.states), result.weights)
     allowance = max(result.cost // 10, LEAST_COST)
@@ -265,6 +268,7 @@ def _solve(
         replicates=replicates,
         row_bytes=row_bytes,
         steps=evaluations(stages),
+        log_estimates=lambda sample: sample.log_stages[:, -1],
     )
     last = stages[max(sample.extinct_at.max() for sample in samples)]
     return pool_samples(

@@ -12,7 +12,7 @@ from ..._engine.estimates import with_warning
 from ..._engine.memory import require_memory, swarm_row_bytes
 from ..._engine.model import Chain
 from ..._engine.random import Seed, entropy, stream
-from ..._engine.rehearsal import keep_buffers_apart, rehearse
+from ..._engine.rehearsal import rehearse, rehearse_function
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
@@ -65,6 +65,7 @@ def anneal(
     rng: Seed = None,
     resampling: str = "multinomial",
     max_cost: int | None = None,
+    vectorized: bool = True,
     **options: Unpack[RunningOptions],
 ) -> AnnealingEstimate:
     """Sample exp(-beta V) lambda / Z, and estimate Z = E[exp(-beta V(X))] without bias.
@@ -103,7 +104,9 @@ def anneal(
         needs to forget its start.
     max_cost : int, optional
         The most moves, first draws and pilot included. By default, 100,000 for each particle.
-    particles, replicates, rng, resampling, workers, executor, progress
+    vectorized : bool
+        If False, ``energy`` gets one sample a call, and workers share the particles. It needs laws.
+    particles, replicates, rng, resampling, workers, executor, progress, checkpoint
         As in `normalizer`.
 
     Returns
@@ -172,6 +175,7 @@ def anneal(
         replicates=replicates,
         row_bytes=row_bytes,
         steps=len(plan.schedule),
+        log_estimates=lambda block: block.sample.log_stages[:, -1],
     )
     best = min(blocks, key=lambda block: block.best_energy)
     result = pool_samples(
@@ -226,7 +230,7 @@ def _rehearse(problem: Target | Tempering, beta: float, running: Running) -> Non
         chain = Chain(prior.initial, lambda rng, t, x: x)
         rehearse(running, chain, problem.energy, prior.log_prior, moves=False)
     else:
-        keep_buffers_apart(running, problem.energy, prior.laws(np.zeros((2, prior.laws.dimension))))
+        rehearse_function(running, problem.energy, prior.laws(prior.laws.some_normals))
 
 
 def _sizes(problem: Target | Tempering, rows: int) -> tuple[int, int]:

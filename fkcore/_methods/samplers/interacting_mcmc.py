@@ -94,7 +94,7 @@ def interacting_mcmc(
         factors before t. It may update ``x`` in place and return it.
     horizon : int
         n, the number of factors.
-    particles, replicates, rng, resampling, ess_threshold, workers, executor, progress
+    particles, replicates, rng, resampling, ess_threshold, workers, executor, progress, checkpoint
         As in `normalizer`.
 
     Returns

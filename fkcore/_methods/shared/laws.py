@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._engine import checks
+from ..._engine.random import stream
 from ..._engine.states import State
 from .marginal import FARTHEST, NEAR, Marginal
 
@@ -72,6 +73,11 @@ class Laws:
         multivariate = isinstance(transform, _Correlated | _StickBreaking)
         self._entries.append(_Entry(label, *spans, transform, multivariate))
         self.dimension, self._width = self.dimension + normals, self._width + columns
+
+    @property
+    def some_normals(self) -> np.ndarray:
+        """Two rows, always the same, to try a function on."""
+        return stream([0], 0).standard_normal((2, self.dimension))
 
     def __call__(self, z: np.ndarray) -> State:
         """What the user's function is given: a matrix, or a dict of arrays."""

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._engine import checks, states
+from ..._engine.by_particle.packing import unpack
 from ..._engine.estimates import Estimate, Numbers, extend, plain, with_warning
 from ..._engine.pooling import OneRun, from_logs
 from ..._engine.states import State
@@ -45,6 +46,7 @@ class SampledEstimate(Estimate):
     _groups: np.ndarray | None  # of each row: its replicate, or in a single run its family
     _log_stages: np.ndarray
     _errors: OneRun | None
+    _by_particle: bool = False
 
     def mean(self, h: Callable[[State], ArrayLike] | ArrayLike) -> Estimate:
         """Estimate the mean of h over the sample's law, sum(weights * h(states)).
@@ -55,7 +57,8 @@ class SampledEstimate(Estimate):
         Parameters
         ----------
         h : callable or array
-            ``h(states)``, or its values: shape (rows,) or (rows, ...).
+            ``h(states)``, or its values: shape (rows,) or (rows, ...). After a call with
+            ``vectorized=False``, ``h`` gets one state at a time.
 
         Returns
         -------
@@ -71,6 +74,8 @@ class SampledEstimate(Estimate):
         """
         if not self.weights.size:
             raise ValueError("No particle survived, so there is no sample. Use more particles.")
+        if callable(h) and self._by_particle:
+            h = [checks.call("h", None, h, x) for x in unpack(self.states)]
         result = checks.call("h", None, h, states.copy(self.states)) if callable(h) else h
         values = checks.finite_rows("h", None, result, len(self.weights))
         groups = np.zeros(len(values), int) if self._groups is None else self._groups

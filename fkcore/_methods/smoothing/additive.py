@@ -57,7 +57,7 @@ def additive_functional(
         The parents that "backward" weighs: the true one, and others drawn at random (the PaRIS
         algorithm of Olsson and Westerborn, 2017). None weighs all N, at a cost of N^2 a step.
         Raise it if one move is far shorter than the population is wide.
-    particles, replicates, workers, executor
+    particles, replicates, workers, executor, checkpoint
         As in `normalizer`. One run has an error bar only if genealogical and multinomial.
     rng, resampling, ess_threshold, qmc, order, progress
         As in `run`.

@@ -63,7 +63,7 @@ def sensitivity(
         Hand ``h`` whole paths, shape (rows, n + 1, ...). It needs the genealogical method.
     method, candidates
         As in `additive_functional`.
-    particles, replicates, workers, executor
+    particles, replicates, workers, executor, checkpoint
         As in `normalizer`.
     rng, resampling, ess_threshold, qmc, order, progress
         As in `run`.
@@ -196,7 +196,7 @@ def semigroup_gradient(
         n, the number of moves.
     direction : array in the shape of ``start``, optional
         Give only the derivative along this vector, so that a particle carries d numbers, not d^2.
-    particles, replicates, workers, executor
+    particles, replicates, workers, executor, checkpoint
         As in `normalizer`.
     rng, resampling, ess_threshold, progress
         As in `run`.

@@ -117,7 +117,7 @@ def snell_envelope(
         N, the size of the mesh and of the fresh population.
     qmc : bool
         As in `run`. In one or two dimensions it narrows the bracket greatly.
-    replicates, rng, resampling, order, workers, executor, progress
+    replicates, rng, resampling, order, workers, executor, progress, checkpoint
         As in `normalizer`. Error bars need replicates.
 
     Returns

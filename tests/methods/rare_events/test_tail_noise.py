@@ -11,8 +11,8 @@ from tail_models import GAUSSIAN, assert_close, out_of_reach, state, walk
 
 import fkcore as fk
 from fkcore._engine.random import stream
+from fkcore._engine.served import ServedGenerator
 from fkcore._kernels.steering import invert_counts, push
-from fkcore._methods.rare_events.tails.steering.draws import ServedGenerator
 
 Z = np.array([-7.0, -4.2, -1.3, -0.1, 0.4, 2.2, 5.5, 7.0])
 LAWS = {

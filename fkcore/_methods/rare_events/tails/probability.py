@@ -80,7 +80,7 @@ def tail_probability(
         found, with no comparison.
     keep_paths : bool
         Return a weighted sample of the paths given the event. It needs a single threshold.
-    rng, workers, executor, progress
+    rng, workers, executor, progress, checkpoint
         As in `normalizer`. Workers share the scouts, the trials and the final run.
 
     Returns

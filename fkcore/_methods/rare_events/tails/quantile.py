@@ -51,7 +51,7 @@ def tail_quantile(
 
     Parameters
     ----------
-    chain, score, horizon, when, max_cost, qmc, steer, rng, workers, executor, progress
+    chain, score, horizon, when, max_cost, qmc, steer, rng, workers, executor, progress, checkpoint
         As in `tail_probability`. With ``when="ever"`` it is a quantile of the highest score.
     probability : float
         Strictly between 0 and 1.

@@ -151,6 +151,7 @@ def run(
         steps=method.path_cost,
         row_bytes=row_bytes,
         least_rows=method.least_rows,
+        log_estimates=lambda counted: counted[0].logs[:, method.event.aimed_at],
     )
     logs = np.concatenate([block.logs for block in blocks])
     return Replicates(method.event, blocks, logs, particles)

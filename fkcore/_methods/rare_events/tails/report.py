@@ -157,7 +157,7 @@ def out_of_reach(answer: Answer, budget: Budget, call: str) -> str:
         pilots and pilots.fit.best_score >= event.threshold
     ):
         remedy = f"Earlier runs did reach it. Try max_cost={10 * budget.max_cost:,}."
-    elif budget.running.findings.deterministic:
+    elif budget.running.findings.clones_never_part:
         remedy = CLONES_NEVER_PART
     return (
         f"{call} did not converge within max_cost={budget.max_cost:,}: after {budget.cost:,} "

@@ -16,8 +16,8 @@ import numpy as np
 from ....._engine import checks, states
 from ....._engine.model import Chain
 from ....._engine.random import Generator, stream
+from ....._engine.served import ServedGenerator, Shape
 from ....._engine.states import State
-from .draws import ServedGenerator, Shape
 
 Key = tuple[str, str, int]  # "initial" or "step", the law, and the draws of it before this one
 Draw = Callable[[slice], np.ndarray]  # standard normals for these columns, (columns, rows)

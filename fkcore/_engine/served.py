@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ....._engine.random import Fill, Generator
-from ....._kernels.random import fill_normal, fill_uniform
-from ....._kernels.steering import invert_counts
-from ....shared.quantiles import Quantiles, tail_beyond
+from .._kernels.random import fill_normal, fill_uniform
+from .._kernels.steering import invert_counts
+from .quantiles import Quantiles, tail_beyond
+from .random import Fill, Generator
 
 Shape = tuple[int, ...]
 Source = Callable[[str, Shape], np.ndarray | None]
@@ -95,10 +95,10 @@ def _inverted(law: Callable[..., np.ndarray], name: str, **defaults: Any) -> Cal
             return numpy_method(self, *arguments, **keywords)
         numpy_method(self, *parameters)  # for its errors
         with np.errstate(divide="ignore", invalid="ignore"):
-            x = law(z, *(parameter.astype(float) for parameter in parameters))
+            x = law(np.atleast_1d(z), *(parameter.astype(float) for parameter in parameters))
         if x.dtype.kind == "i" and (x < 0).any():  # counts that were too wide to invert
-            return np.where(x < 0, numpy_method(self, *parameters, size=shape), x)
-        return x
+            x = np.where(x < 0, numpy_method(self, *parameters, size=shape), x)
+        return x.item() if size is None and not shape else x.reshape(shape)
 
     return method
 
@@ -115,18 +115,28 @@ class ServedGenerator(Generator):
 
     def __init__(self, plain: Generator, source: Source) -> None:
         super().__init__(plain.bit_generator, plain._stream)
-        self.source = source
+        self._source = source
+
+    def source(self, law: str, shape: Shape) -> np.ndarray | None:
+        self._tape_effect(law, shape)
+        return self._source(law, shape)
+
+    def _repeat_effect(self, law: str, shape: Shape) -> None:
+        self._source(law, shape)
 
     def _draw(self, fill: Fill, size: Any) -> np.ndarray:
         law = {fill_normal: "normal", fill_uniform: "random"}.get(fill, "exponential")
         z = self.source(law, _shape(size))
         if z is None:
             return super()._draw(fill, size)
-        return z if law == "normal" else _uniform(z) if law == "random" else _exponential(z)
+        x = z if law == "normal" else _uniform(z) if law == "random" else _exponential(z)
+        return np.asarray(x)
 
     def _standard(self, fill: Fill, method: str, size: Any, dtype: Any, out: Any) -> Any:
         """Also into ``out``, and in single precision but for uniforms, which that makes coarse."""
         single = np.dtype(dtype) == np.float32 and fill is not fill_uniform
+        if out is None and size is None and np.dtype(dtype) == np.float64:
+            return self._draw(fill, ()).item()
         if out is None and single and size is not None:
             return self._draw(fill, size).astype(dtype)
         if out is None or not (single or np.dtype(dtype) == np.float64):
@@ -194,7 +204,9 @@ class ServedGenerator(Generator):
         ):
             return plain
         z = self.source("integers", np.shape(plain))
-        return plain if z is None else (np.floor(_uniform(z) * count) + first).astype(plain.dtype)
+        if z is None:
+            return plain
+        return (np.floor(_uniform(z) * count) + first).astype(np.asarray(plain).dtype)
 
     def choice(  # type: ignore[override]
         self,

@@ -1,0 +1,150 @@
+"""What workers gain and what a checkpoint costs, each beside a control. Prints Markdown tables.
+
+    python benchmarks/workers.py [cores] [busy] [overheads]
+
+The control for two workers is two plain processes, which each make the whole call at once.
+"""
+
+import os
+import sys
+import tempfile
+import threading
+import time
+import warnings
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import numpy as np
+from distributed import Client, LocalCluster
+from loky import ProcessPoolExecutor
+
+import fkcore as fk
+
+WALK = fk.Chain(lambda rng, size: np.zeros(size), lambda rng, t, x: x + rng.normal(size=x.shape))
+MODEL = fk.FeynmanKac(WALK, lambda t, previous, x: 1.4 * (x - previous), 10)
+ROUNDS = 3
+
+
+def calls():
+    """Each takes five seconds or more on one core."""
+    return {
+        "estimate": lambda **where: fk.estimate(
+            MODEL, lambda x: x >= 15, particles=2000, replicates=15_000, **where
+        ),
+        "tail_probability": lambda **where: fk.tail_probability(
+            WALK, lambda t, x: x, 35, horizon=25, relative_error=0.0006, max_cost=2e9, **where
+        ),
+        "subset_simulation": lambda **where: fk.subset_simulation(
+            lambda x: x.sum(axis=1), 15, inputs=10, replicates=500, **where
+        ),
+        "hitting_probability": lambda **where: fk.hitting_probability(
+            fk.Chain(WALK.initial, lambda rng, t, x: x + rng.normal(-0.5, size=len(x))),
+            lambda t, x: x,
+            15,
+            stop=lambda t, x: x < -1,
+            replicates=800,
+            **where,
+        ),
+    }
+
+
+def timed(call, **where):
+    start = time.perf_counter()
+    call(rng=1, progress=False, **where)
+    return time.perf_counter() - start
+
+
+def cluster(workers):
+    options = {"threads_per_worker": 1, "dashboard_address": None, "silence_logs": 50}
+    return LocalCluster(n_workers=workers, host="127.0.0.1", **options)
+
+
+def cores():
+    print(
+        "| call | seconds alone | two plain processes gain | `workers=2`, as a share of that",
+        end="",
+    )
+    print(" | two Dask workers, as a share |\n|---|---|---|---|---|")
+    with ProcessPoolExecutor(2) as plain, cluster(2) as local, Client(local) as client:
+        for name, call in calls().items():
+            ways = [
+                lambda call=call: timed(call),
+                lambda call=call: np.mean(list(plain.map(timed, [call] * 2))) / 2,
+                lambda call=call: timed(call, workers=2),
+                lambda call=call: timed(call, executor=client.get_executor()),
+            ]
+            # The first round starts the processes and loads the kernels.
+            rounds = np.array([[way() for way in ways] for _ in range(ROUNDS + 1)])[1:]
+            alone, control, ours, dask = rounds.T
+            figures = [np.median(x) for x in (alone / control, control / ours, control / dask)]
+            print(
+                f"| `{name}` | {np.median(alone):.1f} |",
+                *(f"{x:.2f} |" for x in figures),
+                flush=True,
+            )
+
+
+def busy():
+    """A move sleeps for 20 to 200 ms, and notes for how long."""
+
+    def question(folder, **where):
+        def step(rng, t, x):
+            if folder:
+                seconds = 0.02 + 0.18 * (hash((t, x, os.urandom(4))) % 1000) / 1000
+                time.sleep(seconds)
+                with open(Path(folder, str(os.getpid())), "a") as file:
+                    print(seconds, file=file)
+            return x + rng.normal()
+
+        chain = fk.Chain(lambda rng: 0.0, step, vectorized=False)
+        options = {"horizon": 4, "relative_error": 0.1, "max_cost": 12_000, "rng": 1}
+        return fk.tail_probability(chain, lambda t, x: x, 10, progress=False, **options, **where)
+
+    expected = question(None)
+    with cluster(16) as local, Client(local) as client, tempfile.TemporaryDirectory() as folder:
+        client.run(lambda: fk.tail_probability and None)  # the import is no part of a call
+        victim = next(iter(client.run(os.getpid).values()))
+        threading.Timer(20, os.kill, [victim, 9]).start()
+        start = time.perf_counter()
+        result = question(folder, executor=client.get_executor())
+        seconds = time.perf_counter() - start
+        slept = sum(np.loadtxt(path).sum() for path in Path(folder).iterdir())
+        # The control: as many independent tasks as the cluster can take, for ten seconds.
+        naps, start = np.random.default_rng(1).uniform(0.02, 0.2, 1500), time.perf_counter()
+        client.gather(client.map(time.sleep, naps))
+        control = naps.sum() / (time.perf_counter() - start) / 16
+    print("\n| 16 Dask workers, one of them killed | |\n|---|---|")
+    print(f"| moves, and seconds | {result.cost:,}, and {seconds:.0f} |")
+    print(f"| busy, over the whole `tail_probability` call | {slept / seconds / 16:.0%} |")
+    print(f"| busy, on independent tasks of the same lengths | {control:.0%} |")
+    print(f"| the same bits as on one core | {np.array_equal(result.samples, expected.samples)} |")
+
+
+def overheads():
+    def with_checkpoint(call):
+        with tempfile.TemporaryDirectory() as folder:
+            return timed(call, checkpoint=Path(folder, "run"))
+
+    print(
+        "\n| call | time with `checkpoint=`, over without | without, over without |\n|---|---|---|"
+    )
+    for name, call in calls().items():
+        rounds = [(timed(call), with_checkpoint(call), timed(call)) for _ in range(ROUNDS)]
+        first, kept, second = np.array(rounds).T
+        ratios = np.median(2 * kept / (first + second)), np.median(second / first)
+        print(f"| `{name}` | {ratios[0]:.2f} | {ratios[1]:.2f} |", flush=True)
+
+    def tiny(**where):
+        return fk.normalizer(MODEL, particles=100, replicates=20, **where)
+
+    alone, shared = np.median([(timed(tiny), timed(tiny, workers=2)) for _ in range(300)], axis=0)
+    print(f"\nA whole small call, rehearsal included: {1000 * alone:.1f} ms.", end=" ")
+    print(f"With `workers=2`: {1000 * shared:.1f} ms.")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", fk.EstimateWarning)
+    for part in (cores, busy, overheads):
+        if len(sys.argv) == 1 or part.__name__ in sys.argv:
+            part()

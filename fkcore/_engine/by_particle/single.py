@@ -1,0 +1,123 @@
+"""What a worker does for one particle: a copy of its state, its own generator, and the call."""
+
+import copy
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..random import stream
+from ..served import ServedGenerator, Shape
+from ..trials import generator_states
+from .packing import Layout, layout_of
+
+# For the kth draw of a law in one move: its first column among the row's normals, and its shape.
+Draws = dict[tuple[str, int], tuple[int, Shape]]
+
+_MOST_NORMALS = 200  # for one move; the rest are drawn by the worker, and never steered
+
+
+class Noise(NamedTuple):
+    """The generator of one move. The engine drew its ``normals``, so it may have steered them."""
+
+    seed: list[int]
+    normals: np.ndarray
+
+    def generator(self, draws: Draws) -> ServedGenerator:
+        earlier: Counter[str] = Counter()
+
+        def serve(law: str, shape: Shape) -> np.ndarray | None:
+            first, known = draws.get((law, earlier[law]), (0, None))
+            earlier[law] += 1
+            if known != shape or rng.rewinds:
+                return None
+            return self.normals[first : first + int(np.prod(shape))].reshape(shape).copy()
+
+        rng = ServedGenerator(stream(self.seed, 0), serve)
+        return rng
+
+
+def width(draws: Draws) -> int:
+    return sum(int(np.prod(shape)) for _, shape in draws.values())
+
+
+class Survey(NamedTuple):
+    """What two short paths showed."""
+
+    layout: Layout
+    draws: dict[str, Draws]  # of "initial" and of "step"
+    drew: bool  # whether the step used rng
+    own_generator: bool
+    seconds: float  # of a step
+
+
+@dataclass(frozen=True)
+class Functions:
+    """The user's functions by name. ``copy`` and ``discard`` are those of the chain."""
+
+    by_name: dict[str, Callable[..., Any]]
+    copy: Callable[[Any], Any] | None = None
+    discard: Callable[[Any], Any] | None = None
+
+    def __call__(self, name: str, *arguments: Any) -> Any:
+        return self._survey() if name == "survey" else self._rows(name, *arguments)
+
+    def _rows(
+        self, name: str, draws: Draws, rows: list[tuple[Any, ...]]
+    ) -> tuple[list[Any], float]:
+        """The result for each row of arguments, and the seconds that a row took."""
+        results, start = [], time.perf_counter()
+        for arguments in rows:
+            if isinstance(arguments[0], Noise):
+                results.append(self._move(name, arguments[0].generator(draws), *arguments[1:]))
+            else:
+                results.append(self.by_name[name](*arguments))
+        return results, (time.perf_counter() - start) / len(rows)
+
+    def _move(self, name: str, rng: np.random.Generator, *arguments: Any) -> Any:
+        if arguments:
+            t, x, *rest = arguments
+            arguments = t, (self.copy or copy.deepcopy)(x), *rest
+        moved = self.by_name[name](rng, *arguments)
+        if moved is None and arguments:
+            raise ValueError(
+                f"{name} returned None. Return the state, even if it changed in place."
+            )
+        # The function may keep what it returned, and change it in its next call.
+        return moved if self.copy or self.discard else copy.deepcopy(moved)
+
+    def _survey(self) -> Survey:
+        draws: dict[str, Draws] = {"initial": {}, "step": {}}
+        samples, drew, before = [], False, self._generators()
+        for seed in range(2):
+            samples.append(self._move("initial", _noting(seed, draws["initial"])))
+            rng, start = _noting(2 + seed, draws["step"]), time.perf_counter()
+            position = rng.position
+            samples.append(self._move("step", rng, 1, samples[-1]))
+            drew, seconds = drew or rng.position != position, time.perf_counter() - start
+        layout = None if self.copy or self.discard else layout_of(samples)
+        if self.discard:
+            for state in {id(x): x for x in samples}.values():
+                self.discard(state)
+        return Survey(layout, draws, drew, before != self._generators()[: len(before)], seconds)
+
+    def _generators(self) -> list[bytes]:
+        try:
+            return generator_states(self.by_name)
+        except Exception:  # it cannot be sent either, so it is never copied
+            return []
+
+
+def _noting(seed: int, draws: Draws) -> ServedGenerator:
+    """A plain generator, which adds the draws that it is asked for to ``draws``."""
+    earlier: Counter[str] = Counter()
+
+    def note(law: str, shape: Shape) -> None:
+        if 0 < np.prod(shape) <= _MOST_NORMALS - width(draws):
+            draws.setdefault((law, earlier[law]), (width(draws), shape))
+        earlier[law] += 1
+
+    return ServedGenerator(stream([seed], 0), note)

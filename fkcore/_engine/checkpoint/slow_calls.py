@@ -1,0 +1,83 @@
+"""Within a block that has not ended: the results of the user's functions, where they are slow.
+
+A call is known by its arguments and its generator's state, so one that differs in any way is simply
+computed. A fast call is not kept, since to make it again costs no more than to read it.
+"""
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any
+
+from .. import checks
+from ..random import Generator
+from . import codec
+from .journal import Journal
+
+_PURE = frozenset(
+    ["step", "move", "propose", "score", "energy", "limit_state", "log_potential", "log_likelihood"]
+)
+_SLOW = 0.002  # seconds
+_BYTES_A_SECOND = 4e6  # of a call's own time; hashing and writing are a hundred times faster
+_MOST_BYTES = 2**30  # for one block
+_FULL = (
+    "The checkpoint holds a gigabyte of one population's moves, and keeps no more of them. The "
+    "rest is safe only when that population has ended. Use more replicates of fewer particles."
+)
+
+
+class SlowCalls:
+    """Stands between `checks.call` and the user's functions, in the thread of one block."""
+
+    def __init__(self, journal: Journal, owner: bytes) -> None:
+        self.journal, self.owner = journal, owner
+        self.by_row = False  # whether the call under way has kept its rows one by one
+        self._fast: set[str] = set()
+        self._inside, self._bytes = False, 0
+        self._resuming = journal.store.has_work_of(owner)
+
+    def keep(self, key: bytes, thing: Any) -> None:
+        if self._bytes < _MOST_BYTES:
+            self._bytes += self.journal.keep(key, self.owner, thing)
+            if self._bytes >= _MOST_BYTES:
+                checks.warn(_FULL)
+
+    def __call__(self, name: str, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        if self._inside or name not in _PURE:
+            return function(*arguments)
+        rng = arguments[0] if isinstance(arguments[0], Generator) else None
+        key = self._key(name, rng, arguments) if self._resuming or name not in self._fast else None
+        if key and (found := self.journal.find(key)):
+            [(result, tape)] = found
+            if rng:
+                rng.play(tape)
+            return result
+        taping: Any = rng.taped() if rng and key else contextlib.nullcontext([])
+        self._inside, self.by_row, start = True, False, time.perf_counter()
+        try:
+            with taping as tape:
+                result = function(*arguments)
+        finally:
+            self._inside = False
+        seconds = time.perf_counter() - start
+        if seconds < _SLOW or _size(result) > seconds * _BYTES_A_SECOND:
+            self._fast.add(name)
+        else:
+            self._fast.discard(name)
+            if key and not self.by_row:
+                self.keep(key, (result, tape))
+        return result
+
+    def _key(self, name: str, rng: Generator | None, arguments: tuple[Any, ...]) -> bytes | None:
+        try:
+            return codec.digest(
+                self.owner.hex(), name, rng and rng.position, arguments[bool(rng) :]
+            )
+        except codec.NeedsPickle:
+            return None
+
+
+def _size(result: Any) -> int:
+    if isinstance(result, dict):
+        return sum(map(_size, result.values()))
+    return getattr(result, "nbytes", 0)

@@ -1,0 +1,95 @@
+"""What the stages of one public call share: its findings, its checkpoint and its processes."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .by_particle.lifting import Lifted
+from .checkpoint.journal import Journal
+from .findings import Findings
+from .parallel.handover import Crew
+from .parallel.parcels import Parcel
+from .probing import Probe
+from .progress import Monitor
+
+_UNREPEATABLE = (
+    "The model gave other numbers for the same seed, so a run that goes on from the checkpoint "
+    "will not have the bits of an unbroken one. If it has a generator of its own with a fixed "
+    "seed, that run would also repeat its draws. Draw from rng, or take the seed from it."
+)
+
+_current: ContextVar["Context"] = ContextVar("context")
+
+
+class Context:
+    """``functions`` are the user's functions of a state, among the call's arguments."""
+
+    def __init__(self) -> None:
+        self.findings, self.functions = Findings(), list[Callable[..., Any]]()
+        self.executor: Executor | None = None
+        self.journal: Journal | None = None
+        self.lifted: Lifted | None = None
+        self.probe: Probe | None = None
+        self.rehearsal: Callable[[], None] | None = None
+        self.so_far = ""
+        self._begun, self._stages, self._started = False, 0, time.monotonic()
+        self._crew: Crew | None = None
+
+    @classmethod
+    def current(cls) -> "Context":
+        return _current.get(None) or cls()
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
+        token = _current.set(self)
+        try:
+            with checks.intercepted_by(None):  # a call made by another call's model is its own
+                yield
+        finally:
+            _current.reset(token)
+
+    def begin(self) -> None:
+        """Before the first move, once the arguments and the memory have been checked."""
+        if self._begun:
+            return
+        self._begun = True
+        if self.rehearsal:
+            self.rehearsal()
+        if self.journal:
+            self.journal.begin(self._fingerprint())
+
+    def on_a_worker(self, function: Callable[[], Any]) -> Any:
+        """With an executor it is a task, since a simulator may work only there."""
+        if self.executor is None or isinstance(self.executor, ThreadPoolExecutor):
+            return function()
+        return Parcel(function).call(self.executor)
+
+    def monitor(self, running: Any, total: int | None, moves: int) -> Monitor:
+        self._stages += 1
+        stage = f"stage {self._stages}" + " (a pilot)" * running.is_pilot
+        return Monitor(running.progress, total, moves, stage, self.so_far, self._started)
+
+    def crew(self, size: int) -> Crew:
+        self._crew = self._crew or Crew(size, None if self.lifted else self.probe)
+        return self._crew
+
+    def interrupt(self) -> None:
+        if self.lifted:
+            self.lifted.sharing.stop()
+
+    def _fingerprint(self) -> np.ndarray:
+        if (probe := self.probe) is None:
+            return np.empty(0)
+        first, second, objects = self.on_a_worker(lambda: (probe(), probe(), probe.has_objects()))
+        assert self.journal is not None
+        self.journal.objects |= objects
+        if np.array_equal(first, second):
+            return first
+        self.findings.warn(_UNREPEATABLE)
+        return np.where(first == second, first, np.nan) if len(first) == len(second) else first[:0]

@@ -1,0 +1,1 @@
+"""Work on other threads and processes. Start at `dispatch.py`, which feeds any executor."""

@@ -1,0 +1,148 @@
+"""``workers=``: threads, which hand their blocks over to processes once a job proves long.
+
+Threads start at once, but wait for each other between short array calls. Processes take a second
+or two to start. One thread always stays, since alone it is as fast as a process.
+"""
+
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor
+from typing import Any
+
+import numpy as np
+
+from ..progress import Monitor
+from .parcels import Parcel
+from .processes import Pool
+
+Probe = Callable[[], np.ndarray]
+Plan = Callable[..., tuple[list[Any], int]]  # of some blocks, and a function to call at each move
+
+_COLD, _WARM = (0.2, 3.0), (0.01, 0.2)  # seconds: to have run, and to be expected in all
+_PATIENCE = 6.0  # seconds of short jobs, after which the processes start anyway
+_LARGEST_PARCEL = 2**28
+
+_seconds_on_threads = 0.0
+
+
+class _HandedOver(BaseException):
+    pass
+
+
+class Crew:
+    """The processes of one call. They are used only if they are seen to compute what it does."""
+
+    def __init__(self, size: int, probe: Probe | None) -> None:
+        self.size, self.probe = size, probe
+        self.pool: Pool | None = None  # once it is ready
+        self.asked = False
+        self._starting: Pool | None = None
+
+    def start(self) -> None:
+        self.asked = True
+        threading.Thread(target=self._start, name="fkcore-start", daemon=True).start()
+
+    def dismiss(self) -> None:
+        pool, self._starting, self.pool = self._starting, None, None
+        if pool:
+            pool.kill()
+
+    def _start(self) -> None:
+        if self.probe is None:
+            return
+        try:
+            parcel, expected = Parcel(self.probe, own_modules=True), self.probe()
+            # A model that counts, records or has its own generator must stay one object.
+            if parcel.pickled != Parcel(self.probe, own_modules=True).pickled:
+                return
+            pool = self._starting = Pool.of(self.size)
+            if np.array_equal(parcel.call(pool.executor), expected, equal_nan=True):
+                pool.was_used()
+                self.pool = self._starting
+        except BrokenExecutor:
+            self.dismiss()
+        except Exception:  # it cannot be sent, or does not work there: the threads go on
+            return
+
+
+class Handover:
+    """The work of one stage, as the threads call it. ``moves`` is its total, if known."""
+
+    def __init__(self, plan: Plan, crew: Crew, monitor: Monitor, moves: int | None) -> None:
+        self._plan, self._crew, self._monitor, self._total = plan, crew, monitor, moves
+        self._started, self._moves, self._finished = time.monotonic(), 0, False
+        self._first_thread = threading.Lock()
+        self._stays = threading.local()
+        self._parcel: Parcel | None = None
+        self._unsendable, self._away = False, 0
+
+    def __call__(self, indices: range) -> tuple[list[Any], int]:
+        if self._first_thread.acquire(blocking=False):
+            self._stays.here = True
+        stays = hasattr(self._stays, "here")
+        while True:
+            if not stays and (pool := self._ready()) and (result := self._send(pool, indices)):
+                break
+            try:
+                result = self._plan(indices, self._count if stays else self._count_or_leave)
+                break
+            except _HandedOver:
+                continue
+        self._finished = True
+        return result
+
+    def close(self) -> None:
+        """After an error or Ctrl-C, a process must not go on with work that nobody awaits."""
+        global _seconds_on_threads
+        _seconds_on_threads += time.monotonic() - self._started
+        if self._away:
+            self._crew.dismiss()
+
+    def _count(self, moves: int) -> None:
+        self._moves += moves
+
+    def _count_or_leave(self, moves: int) -> None:
+        """A block is begun again in a process only if it is so long that none has ended yet."""
+        self._count(moves)
+        early = not self._finished and 3 * self._moves < (self._total or np.inf)
+        if self._ready() and early:
+            raise _HandedOver
+
+    def _ready(self) -> Pool | None:
+        crew, elapsed = self._crew, time.monotonic() - self._started
+        if not crew.asked and elapsed > _WARM[0] and self._repays(elapsed):
+            crew.start()
+        return None if self._unsendable else crew.pool
+
+    def _repays(self, elapsed: float) -> bool:
+        expected = elapsed * (self._total / self._moves if self._total and self._moves else 2)
+        if expected < _WARM[1]:
+            return False
+        cold = _seconds_on_threads + elapsed > _PATIENCE or (
+            elapsed > _COLD[0] and expected > _COLD[1]
+        )
+        return cold or Pool.is_warm(self._crew.size)
+
+    def _send(self, pool: Pool, indices: range) -> tuple[list[Any], int] | None:
+        try:
+            self._parcel = self._parcel or Parcel(self._plan, own_modules=True)
+        except Exception:
+            self._parcel = None
+        if self._parcel is None or len(self._parcel.pickled) > _LARGEST_PARCEL:
+            self._unsendable = True
+            return None
+        self._away += 1
+        try:
+            summaries, moves = self._parcel.call(pool.executor, indices)
+        except BrokenExecutor:
+            if self._crew.pool:
+                self._crew.dismiss()
+                warnings.warn("A worker process died. Threads do its work again.", stacklevel=1)
+            return None
+        finally:
+            self._away -= 1
+        pool.was_used()
+        self._monitor.advance(moves)
+        return summaries, moves
