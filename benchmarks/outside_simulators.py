@@ -16,7 +16,7 @@ ROOT = Path(__file__).resolve().parents[1]
 CORE = ["numpy", "scipy", "numba", "cloudpickle", "lazy-loader", "loky", "psutil", "tqdm"]
 REQUIREMENTS = {"openmm": ["openmm>=8.2"], "anastruct": ["anastruct>=1.6"]}
 
-BARRIER, KELVIN = 25.0, 300  # kJ/mol
+BARRIER, KELVIN = 40.0, 300  # kJ/mol
 
 
 @functools.cache
@@ -27,7 +27,7 @@ def context():
     system, well = openmm.System(), openmm.CustomExternalForce(f"{BARRIER} * (x^2 - 1)^2")
     well.addParticle(system.addParticle(1.0), [])
     system.addForce(well)
-    integrator = openmm.BrownianIntegrator(KELVIN, 100, 0.001)
+    integrator = openmm.BrownianIntegrator(KELVIN, 100, 0.004)
     return openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
 
 
@@ -36,26 +36,26 @@ def brownian_step(rng, t, x):
     simulation.getIntegrator().setRandomNumberSeed(int(rng.integers(1, 2**31)))
     simulation.reinitialize()  # which is when OpenMM reads the seed
     simulation.setPositions([[x, 0, 0]])
-    simulation.getIntegrator().step(20)
+    simulation.getIntegrator().step(50)
     return simulation.getState(getPositions=True).getPositions()[0].x
 
 
 def openmm():
-    """The chance to cross a barrier of 10 kT before falling back, against the committor."""
+    """The chance to cross a barrier of 16 kT before falling back, against the committor."""
     import numpy as np
     from scipy import integrate
 
     import fkcore as fk
 
-    chain = fk.Chain(lambda rng: -0.7, brownian_step, vectorized=False)
-    ends = {"stop": lambda t, x: x <= -1, "particles": 200, "replicates": 10, "rng": 1}
+    chain = fk.Chain(lambda rng: -0.6, brownian_step, vectorized=False)
+    ends = {"stop": lambda t, x: x <= -1, "particles": 400, "replicates": 10, "rng": 1}
     p = fk.hitting_probability(chain, lambda t, x: x, 1, workers=2, **ends)
 
     def mass(end):
         heat = 0.0083144626 * KELVIN
         return integrate.quad(lambda x: np.exp(BARRIER * (x**2 - 1) ** 2 / heat), -1, end)[0]
 
-    return p, mass(-0.7) / mass(1)
+    return p, mass(-0.6) / mass(1)
 
 
 def sag_margin(x):
@@ -88,7 +88,7 @@ if __name__ == "__main__":
         p, exact = {"openmm": openmm, "anastruct": anastruct}[sys.argv[2]]()
         figures = f"{p.value:.3e} +- {p.std_error:.1e} | {exact:.3e} | {p.cost:,}"
         print(f"| {sys.argv[2]} | {figures} | {time.perf_counter() - start:.0f} |")
-        sys.exit(abs(p.value - exact) > 4 * p.std_error)
+        sys.exit(int(abs(p.value - exact) > 4 * p.std_error))
 
     from environments import peer_python
 

@@ -1,8 +1,10 @@
 """Chain(vectorized=False): any object as a state, shared particle by particle."""
 
+import functools
 import math
 import os
 import shutil
+import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -158,6 +160,20 @@ def test_no_bit_depends_on_the_workers(client, monkeypatch, tmp_path):
         for where in ({}, {"executor": client.get_executor()})
     )
     assert alone == shared
+
+
+def test_a_cached_function_travels_and_what_cannot_runs_here(monkeypatch):
+    monkeypatch.setattr(sharing, "_PATIENCE", -1)
+    monkeypatch.setattr(sharing, "_CHEAP", 0)
+
+    def places(step):
+        chain = fk.Chain(WALK.initial, step, vectorized=False)
+        return fk.run(fk.FeynmanKac(chain, lambda t, p, x: 0, 2), particles=9, workers=2).states
+
+    opened, lock = functools.cache(lambda: os.getpid()), threading.Lock()
+    assert os.getpid() not in places(lambda rng, t, x: opened())
+    with pytest.warns(UserWarning, match="runs on one core"):
+        assert set(places(lambda rng, t, x: lock.locked() or os.getpid())) == {os.getpid()}
 
 
 def test_a_dead_process_changes_no_bit(monkeypatch, tmp_path):

@@ -21,6 +21,9 @@ class Held:
     def __init__(self, value: Any, name: bytes = b"") -> None:
         self.value, self.name = value, name
 
+    def __repr__(self) -> str:
+        return repr(self.value)
+
     def __deepcopy__(self, memo: Any) -> "Held":
         return self
 

@@ -16,7 +16,7 @@ from concurrent.futures import (
 from typing import Any
 
 from ..parallel.dispatch import POLL_SECONDS, executor_size
-from ..parallel.parcels import Missing, Parcel, result_of
+from ..parallel.parcels import CannotUnpack, Missing, Parcel, result_of
 from ..parallel.processes import Pool
 from .single import Draws, Functions
 
@@ -26,6 +26,10 @@ _TASK_SECONDS = 0.03
 _CHEAP = 2e-4  # seconds a row, below which to send it would cost more than to compute it
 _PATIENCE = 0.3  # seconds of work, before processes are started for it
 _MOST_DEATHS = 3
+_ON_ONE_CORE = (
+    "The model cannot be sent to other processes, so it runs on one core. Have its functions open "
+    "what they need when they are first called. {}"
+)
 
 
 class Sharing:
@@ -139,8 +143,8 @@ class Sharing:
                     done(pending.pop(future), results, seconds)
             if pool:
                 pool.was_used()
-        except BrokenExecutor:
-            if not pool or self._stopped or not self._replace(pool):
+        except (BrokenExecutor, CannotUnpack) as error:
+            if not pool or self._stopped or not self._recover(pool, error):
                 raise
             waiting += pending.values()
             pending.clear()
@@ -149,9 +153,13 @@ class Sharing:
             for future in pending:
                 future.cancel()
 
-    def _replace(self, broken: Pool) -> bool:
+    def _recover(self, broken: Pool, error: Exception) -> bool:
         with self._lock:
-            if self._pool is broken:
+            if isinstance(error, CannotUnpack):
+                if self._workers > 1:
+                    warnings.warn(_ON_ONE_CORE.format(error), stacklevel=1)
+                self._workers = 1
+            elif self._pool is broken:
                 broken.kill()
                 self._pool, self._deaths = None, self._deaths + 1
                 warnings.warn("A worker process died. Its moves are made again.", stacklevel=1)
@@ -164,9 +172,5 @@ def _for_our_processes(functions: Functions) -> Parcel | None:
             return Parcel(functions, own_modules)
         except Exception as error:
             reason = error
-    warnings.warn(
-        f"The model cannot be sent to other processes ({reason}), so it runs on one core. Have "
-        "its functions open what they need when they are first called.",
-        stacklevel=1,
-    )
+    warnings.warn(_ON_ONE_CORE.format(reason), stacklevel=1)
     return None

@@ -141,6 +141,9 @@ class Handover:
                 self._crew.dismiss()
                 warnings.warn("A worker process died. Threads do its work again.", stacklevel=1)
             return None
+        except Exception:  # if it is the model's own error, the thread meets it too
+            self._unsendable = True
+            return None
         finally:
             self._away -= 1
         pool.was_used()

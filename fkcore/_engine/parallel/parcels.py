@@ -53,6 +53,10 @@ class Missing(Exception):
     """The worker does not have the parcel yet."""
 
 
+class CannotUnpack(RuntimeError):
+    pass
+
+
 class Parcel:
     """A function that each worker unpacks once.
 
@@ -86,7 +90,8 @@ class Parcel:
             for module in added:
                 cloudpickle.register_pickle_by_value(module)
             try:
-                return cloudpickle.dumps(thing)
+                _Outward(file := io.BytesIO()).dump(thing)
+                return file.getvalue()
             finally:
                 for module in added:
                     cloudpickle.unregister_pickle_by_value(module)
@@ -100,6 +105,13 @@ def result_of(future: Future) -> Any:
     return pickle.loads(result)
 
 
+def _unpacked(pickled: bytes) -> Any:
+    try:
+        return pickle.loads(pickled)
+    except Exception as error:
+        raise CannotUnpack(f"A worker cannot load the model: {error!r}.") from error
+
+
 def _run(digest: bytes, pickled: bytes | None, arguments: bytes, _: str) -> bytes | Failure | None:
     functions = vars(_opened).setdefault("functions", {})
     try:
@@ -108,10 +120,25 @@ def _run(digest: bytes, pickled: bytes | None, arguments: bytes, _: str) -> byte
                 return None
             if len(functions) == _KEPT:
                 del functions[next(iter(functions))]
-            functions[digest] = pickle.loads(pickled)
+            functions[digest] = _unpacked(pickled)
         return _for_the_caller(functions[digest](*pickle.loads(arguments)))
     except Exception as error:
         return Failure.of(error)  # Dask would print it for every task that raised it
+
+
+class _Outward(cloudpickle.Pickler):
+    """Also sends a script's or a notebook's cached function, which a worker could not import."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, functools._lru_cache_wrapper):
+            whole = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
+            if thing.__module__ in whole or "<locals>" in thing.__qualname__:
+                return _cached, (thing.__wrapped__, thing.cache_parameters())
+        return super().reducer_override(thing)
+
+
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
 
 
 class _Homeward(cloudpickle.Pickler):
