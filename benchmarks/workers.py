@@ -6,6 +6,7 @@ The control for two workers is two plain processes, which each make the whole ca
 """
 
 import os
+import random
 import sys
 import tempfile
 import threading
@@ -15,6 +16,7 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import dask
 import numpy as np
 from distributed import Client, LocalCluster
 from loky import ProcessPoolExecutor
@@ -56,7 +58,21 @@ def timed(call, **where):
 
 
 def cluster(workers):
-    options = {"threads_per_worker": 1, "dashboard_address": None, "silence_logs": 50}
+    # Dask's own monitors, in 16 workers, would take both cores of a small machine.
+    dask.config.set(
+        {
+            "distributed.worker.profile.enabled": False,
+            "distributed.admin.tick.interval": "1s",
+            "distributed.admin.system-monitor.interval": "10s",
+            "distributed.admin.system-monitor.gil.enabled": False,
+        }
+    )
+    options = {
+        "threads_per_worker": 1,
+        "dashboard_address": None,
+        "silence_logs": 50,
+        "memory_limit": 0,
+    }
     return LocalCluster(n_workers=workers, host="127.0.0.1", **options)
 
 
@@ -76,8 +92,8 @@ def cores():
             ]
             # The first round starts the processes and loads the kernels.
             rounds = np.array([[way() for way in ways] for _ in range(ROUNDS + 1)])[1:]
-            alone, control, ours, dask = rounds.T
-            figures = [np.median(x) for x in (alone / control, control / ours, control / dask)]
+            alone, control, ours, on_dask = rounds.T
+            figures = [np.median(x) for x in (alone / control, control / ours, control / on_dask)]
             print(
                 f"| `{name}` | {np.median(alone):.1f} |",
                 *(f"{x:.2f} |" for x in figures),
@@ -91,7 +107,7 @@ def busy():
     def question(folder, **where):
         def step(rng, t, x):
             if folder:
-                seconds = 0.02 + 0.18 * (hash((t, x, os.urandom(4))) % 1000) / 1000
+                seconds = random.SystemRandom().uniform(0.02, 0.2)
                 time.sleep(seconds)
                 with open(Path(folder, str(os.getpid())), "a") as file:
                     print(seconds, file=file)
@@ -103,7 +119,7 @@ def busy():
 
     expected = question(None)
     with cluster(16) as local, Client(local) as client, tempfile.TemporaryDirectory() as folder:
-        client.run(lambda: fk.tail_probability and None)  # the import is no part of a call
+        client.run(lambda: fk.run(MODEL, particles=2).cost)  # start-up is no part of a call
         victim = next(iter(client.run(os.getpid).values()))
         threading.Timer(20, os.kill, [victim, 9]).start()
         start = time.perf_counter()

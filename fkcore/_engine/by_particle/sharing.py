@@ -22,7 +22,7 @@ from .single import Draws, Functions
 
 Done = Callable[[range, list[Any], float], None]  # some rows, their results, and a row's seconds
 
-_TASK_SECONDS = 0.03
+_TASK_SECONDS = 0.25  # far above what a scheduler spends on a task
 _CHEAP = 2e-4  # seconds a row, below which to send it would cost more than to compute it
 _PATIENCE = 0.3  # seconds of work, before processes are started for it
 _MOST_DEATHS = 3
