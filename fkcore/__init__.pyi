@@ -7,6 +7,7 @@ from ._engine.estimates import Estimate as Estimate
 from ._engine.model import Chain as Chain
 from ._engine.model import FeynmanKac as FeynmanKac
 from ._engine.population import Population as Population
+from ._methods.filtering.hidden_states import HiddenStates as HiddenStates
 from ._methods.filtering.particle_filter import particle_filter as particle_filter
 from ._methods.filtering.result import FilterResult as FilterResult
 from ._methods.inference.fitting import FitEstimate as FitEstimate

@@ -1,4 +1,4 @@
-"""One colour-blind-safe style for figures, and error bars drawn from estimates."""
+"""One colour-blind-safe style for figures, and error bars and bands drawn from estimates."""
 
 from collections.abc import Sequence as _Sequence
 from typing import TYPE_CHECKING as _TYPE_CHECKING
@@ -7,16 +7,20 @@ from typing import Any as _Any
 import matplotlib.pyplot as _plt
 import numpy as _np
 
+from ._engine.observations import read_observations as _read_observations
+
 if _TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.container import ErrorbarContainer
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
     from numpy.typing import ArrayLike
 
     from ._engine.estimates import Estimate
+    from ._methods.filtering.hidden_states import HiddenStates
     from ._methods.rare_events.tails.result import TailEstimate
 
-__all__ = ["COLORS", "errorbar", "exceedance", "panels"]
+__all__ = ["COLORS", "band", "errorbar", "exceedance", "panels"]
 
 #: Okabe and Ito's palette: blue, vermilion, green, orange, purple, sky blue, black; then grey.
 #: These are also "C0" to "C7" in a figure from `panels`.
@@ -135,6 +139,96 @@ def errorbar(
     reach[~_np.isfinite(reach)] = _np.nan
     options = {"fmt": "o", "capsize": 2, "elinewidth": 1, **options}
     return ax.errorbar(_np.atleast_1d(x), value, yerr=reach, **options)
+
+
+def band(
+    ax: "Axes",
+    result: "HiddenStates",
+    data: "ArrayLike | None" = None,
+    *,
+    component: _Any = (),
+    x: "ArrayLike | None" = None,
+    **options: _Any,
+) -> "Line2D":
+    """Draw the mean of a hidden state over time, within bands between its quantiles.
+
+    The lowest quantile is paired with the highest, and so on inward.
+
+    Parameters
+    ----------
+    ax : Axes
+    result : HiddenStates
+        A filter's result or a forecast, from a call with two or more ``quantiles``.
+    data : array of shape (T,), optional
+        Drawn as dots: the observations, where they are on the scale of the state.
+    component : int, str or tuple
+        Which number of the state to draw: ``0``, ``"level"`` or ``("position", 1)``.
+    x : array of shape (T,), optional
+        In place of ``result.index``.
+    **options
+        Passed to `matplotlib.axes.Axes.plot` for the mean: ``label=``, ``color=``, ...
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import fkcore as fk
+    >>> from fkcore import plots
+    >>> level = fk.Chain(lambda rng, size: rng.normal(size=size), lambda rng, t, x: rng.normal(x))
+    >>> y = [1.0, None, 2.5, 2.0]
+    >>> result = fk.particle_filter(level, lambda t, x, y: -((x - y) ** 2) / 2, y,
+    ...                             particles=1000, quantiles=[0.05, 0.95], rng=1)
+    >>> figure, ax = plots.panels()
+    >>> _ = plots.band(ax, result, y, label="filter")
+    >>> _ = plots.band(ax, result.forecast(3), label="forecast")
+    >>> ax.get_legend_handles_labels()[1]
+    ['filter', 'filter, 5% to 95%', 'data', 'forecast', 'forecast, 5% to 95%']
+    >>> plt.close(figure)
+    """
+    if not hasattr(result, "levels"):
+        raise TypeError("band: give a filter's result, a forecast, or a posterior's .filtered")
+    if result.levels is None or len(result.levels) < 2:
+        raise ValueError("band: the result has no two quantiles; ask for quantiles=[0.05, 0.95]")
+    means, quantiles = _component(result, component)
+    times: _Any = result.index if x is None else x
+    times = times.to_timestamp() if hasattr(times, "to_timestamp") else times
+    dots = None if data is None else _as_floats(data)
+    for name, given in (("x", times), ("data", dots)):
+        if given is not None and _np.shape(given) != means.shape:
+            raise ValueError(f"band: {name} has shape {_np.shape(given)} for {len(means)} times")
+    options = {"label": "mean", **options}
+    (line,) = ax.plot(times, means, **options)
+    order = result.levels.argsort()
+    for low, high in zip(order[: len(order) // 2], order[::-1], strict=False):
+        span = f"{100 * result.levels[low]:g}% to {100 * result.levels[high]:g}%"
+        style: _Any = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+        label = f"{line.get_label()}, {span}".removeprefix("mean, ")
+        ax.fill_between(times, quantiles[:, low], quantiles[:, high], label=label, **style)
+    if dots is not None:
+        ax.plot(times, dots, ".", color=COLORS[7], label="data")
+    return line
+
+
+def _component(result: "HiddenStates", component: _Any) -> tuple[_np.ndarray, _np.ndarray]:
+    """The means (T,) and the quantiles (T, levels) of one number of the state."""
+    path = list(component) if isinstance(component, tuple) else [component]
+    means: _Any = result.means
+    quantiles: _Any = result.quantiles
+    while isinstance(means, dict):
+        if not path or path[0] not in means:
+            raise ValueError(f"band: component must name one of the entries {list(means)}")
+        key = path.pop(0)
+        means, quantiles = means[key], quantiles[key]
+    shape = means.value.shape[1:]
+    if not path and _np.prod(shape) == 1:
+        path = [0] * len(shape)
+    if len(path) != len(shape) or any(isinstance(place, str) for place in path):
+        raise ValueError(f"band: component must pick one number from a state of shape {shape}")
+    return means.value[:, *path], quantiles.value[:, :, *path]
+
+
+def _as_floats(data: _Any) -> _np.ndarray:
+    values, missing = _read_observations(data)
+    return _np.where(missing, _np.nan, values.T).T
 
 
 def exceedance(

@@ -39,7 +39,8 @@ def members(name, kind):
         [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     )
     inherited = set() if kind is fk.Estimate or not issubclass(kind, fk.Estimate) else OF_ESTIMATE
-    for member in sorted({*fields, *dir(kind)} - inherited - {*dir(tuple), *dir(Warning)}):
+    built_in = {*(dir(tuple) if issubclass(kind, tuple) else ()), *dir(Warning)}
+    for member in sorted({*fields, *dir(kind)} - inherited - built_in):
         if not member.startswith("_"):
             value = getattr(kind, member, None)
             yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"
@@ -59,7 +60,8 @@ def surface():
         elif inspect.isclass(value) and value in RESULTS - {fk.Estimate, fk.Population}:
             yield name  # its members are listed under the calls that return it
         elif inspect.isclass(value):
-            made_by_users = value not in (fk.Estimate, fk.Population, fk.EstimateWarning)
+            ours = fk.Estimate, fk.Population, fk.EstimateWarning, fk.HiddenStates
+            made_by_users = value not in ours
             yield f"{name}{signature(value) if made_by_users else ''}"
             yield from members(name, value)
         else:

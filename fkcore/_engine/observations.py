@@ -1,10 +1,11 @@
-"""Turn the forms in which users hold observations into one array and its gaps."""
+"""Turn the forms in which users hold observations into one entry a time, and the gaps."""
 
 import datetime
+import math
 import numbers
 import sys
 from collections.abc import Mapping, Sequence, Set
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,15 +19,97 @@ _TO_NUMBERS = (
 )
 
 
+class Form(NamedTuple):
+    """How observations were read, so that later ones reach the likelihood in the same way."""
+
+    as_given: bool
+    axes: int | None  # of one observation, if they all agree
+
+
+class Observations(NamedTuple):
+    values: Any  # as from `read_observations`, or a list of the user's own entries
+    missing: np.ndarray
+    form: Form
+
+
+def read_anything(observations: Any, earlier: Form | None = None) -> Observations:
+    """Numbers of one shape become an array. Other entries, an empty one too, stay as they are."""
+    _check_container(observations)
+    table = bool(_columns(observations))
+    if earlier and earlier.as_given and not table:
+        read = _as_given(list(observations))
+    else:
+        try:
+            values, missing = _as_numbers(observations)
+            read = Observations(
+                values, missing, Form(False, None if missing.all() else values.ndim - 1)
+            )
+        except (TypeError, ValueError):
+            hollow = getattr(observations, "size", 1) == 0 and not earlier
+            if table or hollow or _has_stray_text(list(observations)):
+                raise
+            rows = list(observations)
+            if earlier and earlier.axes:  # the likelihood has had arrays so far
+                rows = [np.array(row) if type(row) in (list, tuple) else row for row in rows]
+            read = _as_given(rows)
+    if earlier is None or earlier == (False, None):
+        return read
+    if None not in (earlier.axes, read.form.axes) and earlier.axes != read.form.axes:
+        raise ValueError(
+            f"Each new observation has ndim {read.form.axes}, but the earlier ones had ndim "
+            f"{earlier.axes}. Give one entry a time: for a single observation y, pass [y]."
+        )
+    return read._replace(form=earlier)
+
+
 def read_observations(observations: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return ``(values, missing)``, of shapes (T, ...) and (T,).
 
     `missing` marks the rows with no entry at all, whose `values` are not to be read. The gaps of
     a partly missing row are NaN. Integers stay integers unless such a row needs that NaN.
     """
+    _check_container(observations)
+    return _as_numbers(observations)
+
+
+def _as_given(rows: list[Any]) -> Observations:
+    missing = [_is_a_gap(row) for row in rows]
+    axes = {_axes(row) for row, gap in zip(rows, missing, strict=True) if not gap} - {-1}
+    return Observations(rows, np.array(missing), Form(True, axes.pop() if len(axes) == 1 else None))
+
+
+def _is_a_gap(row: Any) -> bool:
+    """A marker, or some entries that are all markers. A row without entries is evidence."""
+    if isinstance(row, np.ndarray) and row is not np.ma.masked:
+        return row.size > 0 and all(map(_is_missing, row.flat))
+    if isinstance(row, list | tuple):
+        return len(row) > 0 and all(map(_is_a_gap, row))
+    return _is_missing(row)
+
+
+def _axes(row: Any) -> int | None:
+    """-1 for an empty row, which fits any others, and None for an object."""
+    if isinstance(row, np.ndarray):
+        return row.ndim if row.size else -1
+    if type(row) in (list, tuple):
+        return -1 if not row else 1 + max(_axes(row[0]) or 0, 0)
+    return 0 if isinstance(row, numbers.Number) else None
+
+
+def _has_stray_text(rows: list[Any]) -> bool:
+    """Text among numbers, or numbers written as text: a file that was read wrongly."""
+
+    def is_number(row: Any) -> bool:
+        try:
+            return isinstance(row, str | numbers.Real) and not math.isnan(float(row))
+        except ValueError:
+            return False
+
+    return any(isinstance(row, str) for row in rows) and any(map(is_number, rows))
+
+
+def _as_numbers(observations: Any) -> tuple[np.ndarray, np.ndarray]:
     values, gaps = _values_and_gaps(observations)
-    if len(values) == 0:
-        raise ValueError("observations is empty: give at least one, with None for a missing one.")
     if values.size == 0:
         raise ValueError(f"observations has shape {values.shape}: its rows hold no number.")
     if values.dtype.kind in "fc":
@@ -40,8 +123,7 @@ def read_observations(observations: Any) -> tuple[np.ndarray, np.ndarray]:
     return values, missing
 
 
-def _values_and_gaps(observations: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return a numeric array and the mask of the entries that were None, NA or masked."""
+def _check_container(observations: Any) -> None:
     if isinstance(observations, str | bytes | Mapping | Set) or not _has_length(observations):
         raise TypeError(
             "observations must be a list, an array or a pandas object with one entry a time, not "
@@ -49,6 +131,12 @@ def _values_and_gaps(observations: Any) -> tuple[np.ndarray, np.ndarray]:
         )
     if _holds_times(observations):
         raise TypeError(f"{_place_of_times(observations)} is not a number. {_TO_NUMBERS}")
+    if len(observations) == 0:
+        raise ValueError("observations is empty: give at least one, with None for a missing one.")
+
+
+def _values_and_gaps(observations: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return a numeric array and the mask of the entries that were None, NA or masked."""
     if hasattr(observations, "isna") and not _has_numpy_dtypes(observations):
         observations = observations.astype(object)  # keeps nullable integers whole
     if hasattr(observations, "__array__"):
@@ -76,14 +164,16 @@ def _stack(rows: list[Any]) -> tuple[np.ndarray, np.ndarray]:
         if row.shape != shape:
             raise ValueError(
                 f"observation {t} has shape {row.shape}, but observation {first} has shape "
-                f"{shape}. Give them all one shape, with NaN or None for a missing entry."
+                f"{shape}. This call needs one shape, with NaN or None for a missing entry."
             )
         values[t], gaps[t] = row, row_gaps
     return values, gaps
 
 
 def _row(t: int, row: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return observation t as numbers, with False in its gaps, and the mask of those gaps."""
+    """Return observation t as numbers, with a filler in its gaps, and the mask of those gaps."""
+    if type(row) is np.ndarray and row.dtype == np.float64:
+        return row, np.isnan(row)
     entries = np.array(row, dtype=object)
     gaps = np.array([_is_missing(entry) for entry in entries.flat], bool).reshape(entries.shape)
     if np.ma.isMA(row):

@@ -9,7 +9,7 @@ from .estimates import Estimate, extend, plain, with_warning
 
 _ONE_ANCESTOR, _FEW_ANCESTORS = 1.1, 5
 _ENOUGH_REPLICATES = 15  # that carry the estimate, however many were run
-_NO_ERROR_BAR = "One run of this kind gives no error bar. Ask for replicates, 20 or more."
+NO_ERROR_BAR = "One run of this kind gives no error bar. Ask for replicates, 20 or more."
 
 
 class OneRun(NamedTuple):
@@ -35,7 +35,7 @@ def from_samples(
         estimate = _assemble(
             0.0, value, error, np.log(np.abs(samples)), np.sign(samples), cost, extinct_at
         )
-    notes = (_NO_ERROR_BAR,) if len(samples) == 1 else ()
+    notes = (NO_ERROR_BAR,) if len(samples) == 1 else ()
     return extend(estimate, Estimate, samples=samples, notes=notes, _log_scale=False)
 
 
@@ -75,7 +75,7 @@ def from_logs(
     estimate = extend(
         estimate,
         Estimate,
-        notes=(_NO_ERROR_BAR,) if len(logs) == 1 and one_run is None else (),
+        notes=(NO_ERROR_BAR,) if len(logs) == 1 and one_run is None else (),
         _log_scale=signs is None,
         _dof=estimate._dof if one_run is None else plain(np.fmax(one_run.ancestors - 1, 1)),
     )

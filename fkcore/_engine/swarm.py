@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from copy import deepcopy
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,16 @@ class Snapshot(NamedTuple):
     replicates: dict[str, states.State]
 
 
+class Paused(NamedTuple):
+    """What `Swarm.pause` returns: all that a new swarm needs to go on, with the same bits."""
+
+    attributes: dict[str, Any]
+    arrays: dict[str, np.ndarray]  # which a swarm updates in place
+    bit_generator: dict[str, Any]
+    rewinds: bool
+    lattice: dict[str, Any]  # where a quasi-random generator stands
+
+
 class Swarm:
     """The replicates of one block, advancing together as one array of replicates x N rows.
 
@@ -48,7 +59,8 @@ class Swarm:
     scaled_weights, totals : (replicates, N) weights with maximum 1, and their sums. Valid from
         `weigh` until `select`, which spends them.
     log_normalizer, log_mean, ess : (replicates,). After `weigh`: log gamma_{t+1}(1), what this
-        step added to it, and the effective sample size. All are updated in place.
+        step added to it, and the effective sample size. All are updated in place, and are
+        rows 1, 0 and 4 of ``tally``.
     carried : (replicates, N) log-weights, of mean weight 1, that no selection has yet spent.
         None if every step selects.
     extinct_at : (replicates,) the step at which no particle was left, or -1. The rows of such a
@@ -66,6 +78,7 @@ class Swarm:
         selection: Selection | None = None,
         potential_name: str = "log_potential",
         drop_failed: bool = False,
+        paused: Paused | None = None,
     ) -> None:
         self.chain, self.horizon = model.chain, model.horizon
         self._log_potential, self._potential_name = model.log_potential, potential_name
@@ -77,8 +90,8 @@ class Swarm:
         if self.selection.qmc:
             self.rng = quasi.QuasiGenerator(block.rng.bit_generator)
 
-        self._tally = np.zeros((5, replicates))
-        self.log_mean, self.log_normalizer, self._log_top, self.totals, self.ess = self._tally
+        self.tally = np.zeros((5, replicates))
+        self.log_mean, self.log_normalizer, self._log_top, self.totals, self.ess = self.tally
         self.scaled_weights = np.empty(self.shape)
         self._scratch = np.empty((replicates, particles + 1))
         self.carried = None if self.selection.always else np.zeros(self.shape)
@@ -89,7 +102,10 @@ class Swarm:
         self.killed = self.extinct = self._just_died = False
         self.t = self.selections = self.cost = 0
         self.parents: states.State = None
-        self._populate()
+        if paused is None:
+            self._populate()
+        else:
+            self._resume(paused)
 
     def steps(self) -> Iterator[int]:
         """Run to the horizon, pausing after each weighing. Ends early if all replicates die."""
@@ -110,7 +126,7 @@ class Swarm:
             checks.refuse_nan_or_inf(self._potential_name, self.t, logs, self.states)
             logs = self.carried.reshape(-1)
             logs += self.log_potentials
-        met = weigh(logs, self.scaled_weights, self._tally)
+        met = weigh(logs, self.scaled_weights, self.tally)
         self._just_died = met == EXTINCTION
         if met:
             if met == INVALID:
@@ -183,6 +199,29 @@ class Swarm:
             self.carried[:] = saved["carried"]
         self.extinct = bool((self.extinct_at >= 0).all())
         self.forget_parents()
+
+    def pause(self) -> Paused:
+        """End this swarm, after `weigh`. Any number of new ones can go on from here."""
+        attributes = "t", "states", "selections", "cost", "killed", "extinct", "_just_died"
+        arrays = "tally", "scaled_weights", "carried", "extinct_at"
+        rewinds = self.rng.rewinds  # asked first, since reading the state would set it
+        return Paused(
+            {name: getattr(self, name) for name in attributes},
+            {name: array for name in arrays if (array := getattr(self, name)) is not None},
+            dict(self.rng.bit_generator.state),
+            rewinds,
+            {name: value for name, value in vars(self.rng).items() if name != "_stream"},
+        )
+
+    def _resume(self, paused: Paused) -> None:
+        for name, value in paused.attributes.items():
+            setattr(self, name, value)
+        for name, array in paused.arrays.items():
+            getattr(self, name)[:] = array
+        bit_generator: Any = self.rng.bit_generator
+        bit_generator.state, bit_generator.was_read = paused.bit_generator, paused.rewinds
+        for name, value in paused.lattice.items():
+            setattr(self.rng, name, deepcopy(value))
 
     @property
     def weights(self) -> np.ndarray:

@@ -49,3 +49,12 @@ def weighted_moments(weights: np.ndarray, values: np.ndarray, out: np.ndarray, t
             out[0, r, t, 0], out[1, r, t, 0] = _of_numbers(weights[r], own)
         else:
             _of_rows(weights[r], own.reshape(particles, d), out[0, r, t], out[1, r, t])
+
+
+@summing_kernel
+def moments_after_and_before(
+    after: np.ndarray, before: np.ndarray, values: np.ndarray, out: np.ndarray, t: int
+) -> None:
+    """`weighted_moments` under two sets of weights, into ``out`` (4, populations, T, d)."""
+    weighted_moments(after, values, out[:2], t)
+    weighted_moments(before, values, out[2:], t)

@@ -7,10 +7,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._engine.observations import read_observations
+from .._engine.timeline import Timeline
+from ._kalman_inputs import Given, checked_matrix, checked_variance, controls, finite, over_time
+
+
+class _Labelled:
+    """Holds the rows' labels in a slot, so that ``vars`` of a result gives its numbers alone."""
+
+    __slots__ = ("_timeline",)
+
+    def __setstate__(self, state: Any) -> None:
+        for part in state if isinstance(state, tuple) else [state]:
+            for name, value in part.items():
+                object.__setattr__(self, name, value)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class KalmanResult:
+class KalmanResult(_Labelled):
     """Exact laws of the state, for T observations and a state of dimension d.
 
     A scalar state has no axis d. A stack of models adds a first axis to every attribute.
@@ -29,6 +42,8 @@ class KalmanResult:
         Cov(X_t, X_{t+1}) given every observation.
     variances, smoothed_variances : ndarray, shape (T, d)
         The diagonals of the covariances.
+    index : pandas Index or ndarray
+        The labels of the observations, or else the steps t.
     """
 
     log_likelihood: float | np.ndarray
@@ -41,9 +56,49 @@ class KalmanResult:
     smoothed_covariances: np.ndarray | None = None
     lag_covariances: np.ndarray | None = None
 
+    @property
+    def index(self) -> Any:
+        return self._rows.index
+
+    @property
+    def _rows(self) -> Timeline:
+        return getattr(self, "_timeline", None) or Timeline(0, self.log_increments.shape[-1])
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row a time: the observations, then the moments.
+
+        A component is named as it is picked, ``mean[0]``. In a stack the model comes first.
+
+        Examples
+        --------
+        >>> import pandas as pd, fkcore as fk
+        >>> flow = pd.Series([1.0, 2.0], [2001, 2002], name="flow")
+        >>> exact = fk.exact.kalman(flow, initial_mean=0, initial_variance=1,
+        ...                         transition_variance=1, observation_variance=1)
+        >>> exact.to_frame()[["flow", "mean"]]
+              flow  mean
+        2001   1.0   0.5
+        2002   2.0   1.4
+        """
+        names = "mean", "variance", "smoothed_mean", "smoothed_variance", "log_increment"
+        time_axis = self.log_increments.ndim - 1
+        return self._rows.frame(
+            (name, np.moveaxis(array, time_axis, 0))
+            for name in names
+            if (array := getattr(self, f"{name}s")) is not None
+        )
+
     def __repr__(self) -> str:
         shown = np.array2string(np.asarray(self.log_likelihood), precision=4, threshold=6)
-        return f"KalmanResult(log_likelihood={shown}, observations={self.log_increments.shape[-1]})"
+        *stack, times = self.log_increments.shape
+        notes = [self._rows.remark] if self._rows.remark else []
+        if stack in ([times], [times - 1]):
+            notes.append(
+                f"These are {stack[0]} models, each constant in time. For one model whose matrix "
+                "changes with time, pass a function of t, such as lambda t: R[t]."
+            )
+        printed = "".join(f"\n  Note: {note}" for note in notes)
+        return f"KalmanResult(log_likelihood={shown}, observations={times}){printed}"
 
 
 def kalman(
@@ -51,18 +106,24 @@ def kalman(
     *,
     initial_mean: ArrayLike,
     initial_variance: ArrayLike,
-    transition_variance: ArrayLike,
-    observation_variance: ArrayLike,
-    transition_matrix: ArrayLike = 1.0,
-    observation_matrix: ArrayLike = 1.0,
+    transition_variance: Given,
+    observation_variance: Given,
+    transition_matrix: Given = 1.0,
+    observation_matrix: Given = 1.0,
+    control: Given | None = None,
+    control_matrix: Given | None = None,
     smooth: bool = True,
 ) -> KalmanResult:
     """Filter and smooth a linear-Gaussian model exactly (Kalman; Rauch, Tung and Striebel).
 
-    The model is ``X_0 ~ N(m, P)``, ``X_t = A X_{t-1} + N(0, Q)`` and ``Y_t = H X_t + N(0, R)``.
-    A number in place of a matrix is that multiple of the identity. To treat B models at once,
-    give any matrix a first axis of length B (``q[:, None, None]`` for B numbers), or give m the
-    shape (B, d).
+    The model is ``X_0 ~ N(m, P)``, ``X_t = A X_{t-1} + B u_t + N(0, Q)`` and
+    ``Y_t = H X_t + N(0, R)``. A number in place of a matrix is that multiple of the identity.
+
+    A matrix that changes with time is a function of t, such as ``lambda t: R[t]``. A, B and Q make
+    the move into X_t, and are asked for t = 1..T-1; H and R are asked where y_t is seen.
+
+    An array never changes with time. To treat several models at once, give any matrix a first axis
+    with an entry a model (``q[:, None, None]`` for numbers), or give m the shape (models, d).
 
     Parameters
     ----------
@@ -78,6 +139,10 @@ def kalman(
         A.
     observation_matrix : float or array, shape (k, d)
         H.
+    control : array, shape (T,) or (T, c), or function of t, optional
+        u_t, a known input. Row t enters the move into X_t, so row 0 has no effect.
+    control_matrix : float or array, shape (d, c), optional
+        B, by default the identity.
     smooth : bool
         False leaves out the backward pass.
 
@@ -100,39 +165,46 @@ def kalman(
     if values.ndim > 2 or values.dtype.kind == "c" or np.isinf(values).any():
         raise ValueError("kalman: each observation must be a finite real number or vector.")
     y = np.where(missing[:, None], np.nan, values.reshape(len(values), -1))
-    mean = np.atleast_1d(_finite("initial_mean", initial_mean))[..., None]
+    mean = np.atleast_1d(finite("initial_mean", initial_mean))[..., None]
     d, k = mean.shape[-2], y.shape[1]
-    P = _variance("initial_variance", initial_variance, d)
-    Q = _variance("transition_variance", transition_variance, d)
-    R = _variance("observation_variance", observation_variance, k)
-    A = _matrix("transition_matrix", transition_matrix, d, d)
-    H = _matrix("observation_matrix", observation_matrix, k, d)
-    stacks = {matrix.shape[:-2] for matrix in (mean, P, Q, R, A, H)} - {()}
+    moves, seen_at = range(1, len(y)), np.flatnonzero(~missing).tolist()
+    P = checked_variance("initial_variance", initial_variance, d, d)
+    Q = over_time(checked_variance, "transition_variance", transition_variance, moves, d, d)
+    R = over_time(checked_variance, "observation_variance", observation_variance, seen_at, k, k)
+    A = over_time(checked_matrix, "transition_matrix", transition_matrix, moves, d, d)
+    H = over_time(checked_matrix, "observation_matrix", observation_matrix, seen_at, k, d)
+    pushes = controls(control, control_matrix, len(y), d)
+    varying = [matrix for matrices in (Q, R, A, H, pushes) for matrix in matrices.values()]
+    stacks = {matrix.shape[:-2] for matrix in (mean, P, *varying)} - {()}
     if len(stacks) > 1 or mean.ndim > 3:
         raise ValueError(f"kalman: stacked models need one common length, not {sorted(stacks)}.")
     stack = stacks.pop() if stacks else ()
 
-    means = np.empty((len(y), *stack, d, 1))
+    means, predicted_means = np.empty((2, len(y), *stack, d, 1))
     covariances = np.empty((len(y), *stack, d, d))
     increments = np.zeros((len(y), *stack))
     for t, seen in enumerate(~np.isnan(y)):
         if t > 0:
-            mean, P = A @ mean, A @ P @ A.mT + Q
+            mean, P = A[t] @ mean, A[t] @ P @ A[t].mT + Q[t]
+            predicted_means[t] = mean = mean + pushes[t] if pushes else mean
         if seen.any():
-            noise = R[..., seen, :][..., seen]
-            mean, P, increments[t] = _update(t, mean, P, y[t, seen, None], H[..., seen, :], noise)
+            rows, noise = H[t][..., seen, :], R[t][..., seen, :][..., seen]
+            mean, P, increments[t] = _update(t, mean, P, y[t, seen, None], rows, noise)
         means[t], covariances[t] = mean, P
 
     moments = _moments(means, covariances)
     if smooth:
-        *smoothed, lagged = _smooth(means, covariances, A, Q)
+        every_A, every_Q = (_of_moves(matrices, covariances[1:]) for matrices in (A, Q))
+        *smoothed, lagged = _smooth(means, predicted_means, covariances, every_A, every_Q)
         moments |= {f"smoothed_{name}": value for name, value in _moments(*smoothed).items()}
         moments["lag_covariances"] = lagged
     if np.ndim(initial_mean) == 0:
         moments = {name: value.reshape(len(value), *stack) for name, value in moments.items()}
     moments = {name: np.moveaxis(value, 0, len(stack)) for name, value in moments.items()}
     total = increments.sum(axis=0)
-    return KalmanResult(total if stack else float(total), increments.T, **moments)
+    result = KalmanResult(total if stack else float(total), increments.T, **moments)
+    object.__setattr__(result, "_timeline", Timeline.of(observations, values, missing))
+    return result
 
 
 def _update(
@@ -156,8 +228,20 @@ def _update(
     return mean + gain @ residual, kept @ P @ kept.mT + gain @ R @ gain.mT, log_density
 
 
+def _of_moves(matrices: dict[int, np.ndarray], like: np.ndarray) -> np.ndarray:
+    """Those of t = 1..T-1, as one array."""
+    every = np.empty_like(like)
+    for t in range(len(like)):
+        every[t] = matrices[t + 1]
+    return every
+
+
 def _smooth(
-    means: np.ndarray, covariances: np.ndarray, A: np.ndarray, Q: np.ndarray
+    means: np.ndarray,
+    predicted_means: np.ndarray,
+    covariances: np.ndarray,
+    A: np.ndarray,
+    Q: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Run the backward pass; return means, covariances and Cov(X_t, X_{t+1})."""
     predicted = A @ covariances[:-1] @ A.mT + Q
@@ -169,7 +253,7 @@ def _smooth(
     gains = covariances[:-1] @ A.mT @ precision
     means, covariances = means.copy(), covariances.copy()
     for t in reversed(range(len(gains))):
-        means[t] += gains[t] @ (means[t + 1] - A @ means[t])
+        means[t] += gains[t] @ (means[t + 1] - predicted_means[t + 1])
         covariances[t] += gains[t] @ (covariances[t + 1] - predicted[t]) @ gains[t].mT
     return means, covariances, gains @ covariances[1:]
 
@@ -177,31 +261,3 @@ def _smooth(
 def _moments(means: np.ndarray, covariances: np.ndarray) -> dict[str, np.ndarray]:
     variances = np.diagonal(covariances, axis1=-2, axis2=-1).copy()
     return {"means": means[..., 0], "variances": variances, "covariances": covariances}
-
-
-def _finite(name: str, value: ArrayLike) -> np.ndarray:
-    array = np.asarray(value, dtype=float)
-    if not np.isfinite(array).all():
-        raise ValueError(f"kalman: {name} must be finite.")
-    return array
-
-
-def _matrix(name: str, value: ArrayLike, rows: int, columns: int) -> np.ndarray:
-    matrix = _finite(name, value)
-    if matrix.ndim == 0 and rows == columns:
-        return matrix * np.eye(rows)
-    if matrix.ndim not in (2, 3) or matrix.shape[-2:] != (rows, columns):
-        raise ValueError(
-            f"kalman: {name} has shape {matrix.shape}, but initial_mean and the observations "
-            f"call for ({rows}, {columns}), or (models, {rows}, {columns}) for a stack."
-        )
-    return matrix
-
-
-def _variance(name: str, value: ArrayLike, size: int) -> np.ndarray:
-    matrix = _matrix(name, value, size, size)
-    rounding = 1e-10 * np.abs(matrix).max(initial=0, axis=(-2, -1), keepdims=True)
-    lowest = np.linalg.eigvalsh(matrix)[..., :1, None]
-    if (np.abs(matrix - matrix.mT) > rounding).any() or (lowest < -rounding).any():
-        raise ValueError(f"kalman: {name} must be symmetric, with no negative eigenvalue.")
-    return matrix

@@ -1,35 +1,44 @@
 """One block of particle filters: the forward pass, then paths drawn backward."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine import checks, states
+from ..._engine import states
 from ..._engine.blocks import Block
 from ..._engine.genealogy import family_sums, one_run_error
-from ..._engine.memory import require_memory
 from ..._engine.model import Model
 from ..._engine.pooling import OneRun
 from ..._engine.selection import Selection
-from ..._engine.swarm import Swarm
-from ..._kernels.moments import weighted_moments
+from ..._engine.swarm import Paused, Swarm
 from ..._kernels.rows import pick_in_rows
 from ..smoothing.backward import BackwardKernel, draw_indices
+from .hidden_states import KEPT_BYTES, Cloud
+from .moments import Moments, Tables, Watch
 
 _ENOUGH_ANCESTORS = 5
 
 
+class Standing(NamedTuple):
+    """Where a block has stopped."""
+
+    swarm: Paused
+    families: np.ndarray | None
+    level: bool  # the last step left the weights equal
+
+
 class FilterRuns(NamedTuple):
-    """What a block sends back. A moment is (2, replicates, T, ...) for each array of the state."""
+    """What a block sends back."""
 
     log_likelihoods: np.ndarray  # (replicates, T), of the observations so far
+    log_predictions: np.ndarray  # the same before each observation: the mass of the predicted law
     ess: np.ndarray  # (replicates, T)
     failed: np.ndarray  # (T,)
-    moments: states.State
-    smoothed_moments: states.State
+    filtered: Tables
+    smoothed: Tables | None
     paths: states.State
+    cloud: Cloud | None
     extinct_at: np.ndarray
     cost: int
     missed_quasi: bool
@@ -42,106 +51,100 @@ class Generation(NamedTuple):
     ancestors: np.ndarray
 
 
-class _Moments:
-    """The weighted means and variances of a state, time by time."""
-
-    def __init__(self, like: states.State, replicates: int, times: int) -> None:
-        for part in states.arrays(like):
-            if part.dtype.kind not in "biuf":
-                raise TypeError(
-                    f"A state of dtype {part.dtype} has no mean. Pass statistic(t, x), returning "
-                    "the real numbers to average."
-                )
-        numbers = sum(part[0].size for part in states.arrays(like))
-        require_memory(80 * replicates * times * numbers, "Pass a shorter statistic(t, x).")
-        self.table = states.apply(lambda a: np.zeros((2, replicates, times, *a.shape[1:])), like)
-        self._flat = states.apply(lambda a: a.reshape(2, replicates, times, -1), self.table)
-
-    def record(self, t: int, weights: np.ndarray, x: states.State) -> None:
-        if type(x) is np.ndarray and x.dtype is checks.FLOAT:
-            weighted_moments(weights, x.ravel(), self._flat, t)
-        else:
-            states.apply(
-                lambda out, part: weighted_moments(weights, part.astype(float).ravel(), out, t),
-                self._flat,
-                x,
-            )
-
-
 @dataclass(frozen=True)
 class Filter:
-    """The task behind `fkcore.particle_filter`. It smooths if ``smooths``, by ``candidates``."""
+    """The task behind `fkcore.particle_filter`, which goes on from ``standings`` if it has some.
+
+    It smooths if ``smooths``, by ``candidates``.
+    """
 
     model: Model
     missing: list[bool]
     selection: Selection
-    statistic: Callable[[int, states.State], Any] | None
+    watch: Watch
+    replicates: int
+    drop_failed: bool
+    predicts: bool
     smooths: bool
     candidates: int | None
-    one_run: bool
-    drop_failed: bool
+    standings: list[Standing] | None
 
     def __call__(self, block: Block) -> FilterRuns:
-        swarm = Swarm(self.model, block, self.selection, "log_likelihood", self.drop_failed)
-        times = len(self.missing)
-        log_likelihoods = np.full((times, block.replicates), -np.inf)
-        ess = np.zeros((times, block.replicates))
-        failed = np.zeros(times, np.int64)
-        like = self._watched(0, swarm.states)
-        moments = _Moments(like, block.replicates, times)
-        families = np.arange(swarm.rows) if self.one_run else None
+        paused, families, level = None, None, False
+        if self.standings:
+            paused, families, level = self.standings[block.index]
+        elif self.replicates == 1 and self.selection.independent:
+            families = np.arange(block.particles)
+        swarm = Swarm(self.model, block, self.selection, "log_likelihood", self.drop_failed, paused)
+        times, watch = len(self.missing), self.watch
+        tallies = np.zeros((times + 1, *swarm.tally.shape))
+        tallies[0], tallies[1:, 1] = swarm.tally, -np.inf
+        log_unfailed, failed = np.zeros((times, block.replicates)), np.zeros(times, np.int64)
+        like = watch(swarm.t, swarm.states)
+        moments = Moments(like, block.replicates, times, watch.levels, self.predicts)
         history: list[Generation] = []
+        before = equal = np.ones(swarm.shape)
         level_after_gap = self.selection.always and not self.selection.qmc
-        for t, missing in enumerate(self.missing):
-            if swarm.failed is not None:
-                failed[t] = swarm.failed.reshape(swarm.shape)[swarm.extinct_at < 0].sum()
-            swarm.weigh()
+        for k, missing in enumerate(self.missing):
             if swarm.extinct:
                 break
-            log_likelihoods[t], ess[t] = swarm.log_normalizer, swarm.ess
-            moments.record(t, swarm.scaled_weights, self._watched(t, swarm.states, like))
+            if k or paused:  # the chain is never asked for a time beyond the data
+                if level:
+                    swarm.skip_selection()  # selecting on equal weights would only add noise
+                else:
+                    swarm.select()
+                swarm.mutate()
+                if families is not None:
+                    families = _inherited(families, swarm)
+            if swarm.carried is not None:
+                before = np.exp(swarm.carried)
+            if swarm.failed is not None:
+                lost = swarm.failed.reshape(swarm.shape)
+                failed[k] = lost[swarm.extinct_at < 0].sum()
+                before = np.where(lost, 0.0, equal if swarm.carried is None else before)
+                with np.errstate(divide="ignore"):
+                    log_unfailed[k] = np.log(before.mean(axis=1))
+            swarm.weigh()
+            tallies[k + 1] = swarm.tally
+            x = swarm.states if watch.statistic is None else watch(swarm.t, swarm.states, like)
+            moments.record(k, x, swarm.scaled_weights, swarm.log_normalizer, before)
             if self.smooths:
                 history.append(
                     Generation(states.copy(swarm.states), swarm.weights, swarm.ancestors.copy())
                 )
-            if t == times - 1:  # the chain is never asked for a time beyond the data
-                break
-            if missing and level_after_gap and not failed[t]:
-                swarm.skip_selection()  # selecting on equal weights would only add noise
-            else:
-                swarm.select()
-            swarm.mutate()
-            if families is not None:
-                families = states.take(families, swarm.ancestors)
-                if t % 16 == 0 and len(family_sums(families, families)) < _ENOUGH_ANCESTORS:
-                    families = None
+            level = missing and level_after_gap and not failed[k]
 
+        cloud = self._cloud(swarm, families, level)
         smoothed = paths = None
         if self.smooths:
-            smoothed = _Moments(like, block.replicates, times)
+            smoothed = Moments(like, block.replicates, times)
             if not swarm.extinct:
                 paths = self._smooth(swarm, history, smoothed, like)
         return FilterRuns(
-            log_likelihoods.T,
-            ess.T,
+            tallies[1:, 1].T,
+            (tallies[:-1, 1] + log_unfailed).T,
+            tallies[1:, 4].T,
             failed,
-            moments.table,
-            smoothed and smoothed.table,
+            moments.tables,
+            smoothed.tables if smoothed else None,
             paths,
+            cloud,
             swarm.extinct_at,
             swarm.cost,
             swarm.missed_quasi,
             None if families is None or swarm.extinct else _likelihood_error(swarm, families),
         )
 
-    def _watched(self, t: int, x: states.State, like: states.State = None) -> states.State:
-        """What the moments are taken of."""
-        if self.statistic is None:
-            return x
-        return states.evaluate("statistic", t, self.statistic, t, x, like=like)
+    def _cloud(self, swarm: Swarm, families: np.ndarray | None, level: bool) -> Cloud | None:
+        """The last particles, unless those of all the replicates would take too much memory."""
+        rows = self.replicates * swarm.shape[1]
+        if self.replicates > 1 and rows * (states.row_bytes(swarm.states) + 8) > KEPT_BYTES:
+            return None
+        standing = Standing(swarm.pause(), families, level)
+        return Cloud(swarm.states, swarm.scaled_weights, swarm.log_normalizer, standing)
 
     def _smooth(
-        self, swarm: Swarm, history: list[Generation], moments: _Moments, like: states.State
+        self, swarm: Swarm, history: list[Generation], moments: Moments, like: states.State
     ) -> states.State:
         """Draw N paths a replicate and record their moments. The first block returns some."""
         block, particles = swarm.block, swarm.shape[1]
@@ -153,7 +156,7 @@ class Filter:
         for t in reversed(range(len(history))):
             now = history.pop()
             x = states.take(now.x, rows)
-            moments.record(t, equal, self._watched(t, x, like))
+            moments.record(t, self.watch(t, x, like), equal, swarm.log_normalizer)
             if block.index == 0:
                 visited.append(states.copy(states.rows(x, shown)))
             if t > 0:
@@ -164,6 +167,13 @@ class Filter:
         if not visited:
             return None
         return states.apply(lambda *parts: np.stack(parts, axis=1), *reversed(visited))
+
+
+def _inherited(families: np.ndarray, swarm: Swarm) -> np.ndarray | None:
+    """Each row's ancestor of time 0, until too few are left for an error bar."""
+    families = states.take(families, swarm.ancestors)
+    few = swarm.t % 16 == 1 and len(family_sums(families, families)) < _ENOUGH_ANCESTORS
+    return None if few else families
 
 
 def _likelihood_error(swarm: Swarm, families: np.ndarray) -> OneRun | None:

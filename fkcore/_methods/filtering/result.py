@@ -1,21 +1,38 @@
 """What a particle filter returns, pooled over its replicates."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Unpack
 
 import numpy as np
 
-from ..._engine import states
-from ..._engine.estimates import Estimate, counted, extend, with_warning
-from ..._engine.pooling import from_logs, from_samples
-from ..._engine.quasi import NO_QUASI_DRAW
-from .forward_backward import FilterRuns
+from ..._engine import checks
+from ..._engine.estimates import Estimate, counted
+from ..._engine.observations import Observations, read_anything
+from ..._engine.running import Running, RunningOptions, with_running_options
+from ..._engine.states import State
+from ..._engine.timeline import Column, Timeline
+from .hidden_states import HiddenStates, columns
+from .ledger import Ledger
+from .moments import Moment
+from .portable import Portable
+from .stage import Memo, Setup, run_stage
 
-Moment = Estimate | dict[str, "Moment"]  # laid out as the state is
+_OVER_TIME = (
+    "log_increments",
+    "ess",
+    "failed",
+    "means",
+    "variances",
+    "quantiles",
+    "predicted_means",
+    "predicted_variances",
+)
+_NOT_SMOOTHED = "update does not smooth. For that, give particle_filter all the observations."
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class FilterResult:
+class FilterResult(HiddenStates):
     """What `fkcore.particle_filter` found, from T observations.
 
     Attributes
@@ -34,8 +51,13 @@ class FilterResult:
     means, variances : Estimate
         (T, ...), of each component of X_t given y_0, ..., y_t; read them with ``.value``. A
         dict state gives a dict of Estimates. They are NaN from an impossible observation on.
+    quantiles, levels, index, states, weights
+        As in `HiddenStates`.
+    predicted_means, predicted_variances : Estimate or None
+        The moments of X_t given y_0, ..., y_{t-1}. None with a ``proposal``, whose particles have
+        seen y_t already.
     smoothed_means, smoothed_variances : Estimate or None
-        The same given every observation, if ``smoothing`` was asked for.
+        The moments given every observation, if ``smoothing`` was asked for.
     paths : ndarray, dict or None
         (N, T, ...), the equally weighted smoothed paths of one replicate.
     """
@@ -45,11 +67,118 @@ class FilterResult:
     log_increments: np.ndarray
     ess: np.ndarray
     failed: np.ndarray
-    means: Moment
-    variances: Moment
+    predicted_means: Moment | None
+    predicted_variances: Moment | None
     smoothed_means: Moment | None
     smoothed_variances: Moment | None
-    paths: states.State | None
+    paths: State | None
+    _setup: Portable[Setup]
+    _memo: Memo
+    _ledger: Ledger = field(default_factory=Ledger)
+
+    @with_running_options
+    def update(self, observations: Any, **options: Unpack[RunningOptions]) -> "FilterResult":
+        """Go on through more observations, at a cost that does not grow with the past.
+
+        The particles take up their own random stream, so the result is the one that a single call
+        on all the observations gives. This result stays as it is, and can be updated again.
+
+        Parameters
+        ----------
+        observations
+            As in `particle_filter`, for steps T, T + 1, ... For a single observation y, pass [y].
+        workers, executor, progress
+            As in `normalizer`. They are not taken over from the first call.
+
+        Returns
+        -------
+        FilterResult
+            Of all the observations, old and new, without smoothing. Its arrays are read-only,
+            since later updates share them.
+
+        Examples
+        --------
+        >>> import fkcore as fk
+        >>> level = fk.Chain(lambda rng, n: rng.normal(size=n), lambda rng, t, x: rng.normal(x))
+        >>> result = fk.particle_filter(level, lambda t, x, y: -((x - y) ** 2) / 2, [1.0],
+        ...                             particles=100_000, rng=1)
+        >>> for y in None, 4.0:
+        ...     result = result.update([y])
+        >>> result.means.value.round(1)
+        array([0.5, 0.5, 3. ])
+        """
+        read = read_anything(observations, self._memo.form)
+        more = Timeline.of(observations, read.values, read.missing)
+        self._timeline.check_columns(more)
+        fields = self._go_on(read, Running(0, **options))
+        ledger = self._ledger.claim(self._timeline.length, more.length)
+        for name in _OVER_TIME:
+            fields[name] = ledger.join(name, getattr(self, name), fields[name])
+        return FilterResult(
+            **fields,
+            _timeline=self._timeline.extended(more, ledger.join),
+            _remarks=self._remarks if self.smoothed_means is None else (_NOT_SMOOTHED,),
+            _setup=self._setup,
+            _ledger=ledger,
+        )
+
+    @with_running_options
+    def forecast(self, steps: int, **options: Unpack[RunningOptions]) -> HiddenStates:
+        """The laws of X_T, ..., X_{T + steps - 1}, given the T observations.
+
+        Parameters
+        ----------
+        steps : int
+            How far to look. The chain's ``step`` is called for those times.
+        workers, executor, progress
+            As in `update`.
+
+        Returns
+        -------
+        HiddenStates
+            With a row for each step ahead, and the filter's ``statistic`` and ``quantiles``.
+
+        Examples
+        --------
+        >>> import fkcore as fk
+        >>> level = fk.Chain(lambda rng, n: rng.normal(size=n), lambda rng, t, x: rng.normal(x))
+        >>> result = fk.particle_filter(level, lambda t, x, y: -((x - y) ** 2) / 2, [1.0],
+        ...                             particles=100_000, rng=1)
+        >>> result.forecast(3).variances.value.round(1)
+        array([1.5, 2.5, 3.5])
+        """
+        steps = checks.count("steps", steps)
+        gaps = Observations([None] * steps, np.ones(steps, bool), self._memo.form)
+        fields = self._go_on(gaps, Running(0, **options))
+        failed = counted(int(fields["failed"].sum()), "failed particle")
+        remark = f"{failed} dropped, so this is the forecast given that nothing fails."
+        return HiddenStates(
+            **{name: fields[name] for name in ("means", "variances", "quantiles", "levels")},
+            _timeline=self._timeline.ahead(steps),
+            _clouds=fields["_clouds"],
+            _remarks=(remark,) if fields["failed"].any() else (),
+        )
+
+    def _go_on(self, read: Observations, running: Running) -> dict[str, Any]:
+        """The seed of ``running`` is not used: each block has its stream in its standing."""
+        if self.log_likelihood == -np.inf:
+            raise ValueError(
+                f"Observation {self.likelihood.extinct_at.max()} was impossible for every "
+                "particle, so none is left to go on from. Go on from a result before it, with "
+                "None in its place, or use more particles or a wider likelihood."
+            )
+        standings = [cloud.standing for cloud in self._kept()]
+        return run_stage(self._setup.get(), read, running, self._memo, standings)
+
+    def _columns(self) -> Iterator[Column]:
+        yield from super()._columns()
+        yield from columns("predicted_mean", self.predicted_means)
+        yield from columns("predicted_variance", self.predicted_variances)
+        yield from columns("smoothed_mean", self.smoothed_means)
+        yield from columns("smoothed_variance", self.smoothed_variances)
+        yield from (("log_increment", self.log_increments), ("ess", self.ess))
+        if self.failed.any():
+            yield "failed", self.failed
 
     def __repr__(self) -> str:
         error = self.likelihood.relative_error
@@ -61,109 +190,4 @@ class FilterResult:
         ]
         if self.failed.any():
             parts.append(f"{counted(int(self.failed.sum()), 'failed particle')} dropped")
-        notes = "".join(f"\n  Note: {note}" for note in self.likelihood.notes)
-        return f"FilterResult({', '.join(parts)}){notes}"
-
-
-def pool_runs(
-    blocks: list[FilterRuns], particles: int, missing: np.ndarray, notes: tuple[str, ...]
-) -> FilterResult:
-    """At each time, a replicate counts in proportion to its likelihood so far."""
-    logs = np.concatenate([block.log_likelihoods for block in blocks])
-    ess = np.concatenate([block.ess for block in blocks])
-    failed = np.sum([block.failed for block in blocks], axis=0)
-    with np.errstate(invalid="ignore"):  # NaN once every replicate is extinct
-        top = logs.max(axis=0)
-        shares = np.exp(logs - top)
-        so_far = np.where(top > -np.inf, top + np.log(shares.mean(axis=0)), -np.inf)
-        shares /= shares.mean(axis=0)
-        log_increments = np.where(missing & (failed == 0), 0.0, np.diff(so_far, prepend=0.0))
-    likelihood = _likelihood(blocks, logs[:, -1], _collapse(ess, particles, log_increments))
-    likelihood = replace(likelihood, notes=(*notes, *likelihood.notes))
-
-    def moments(tables: list[states.State], shares: np.ndarray) -> list[Any]:
-        if tables[0] is None:
-            return [None, None]
-        both = states.apply(lambda *parts: _pool_moments(parts, shares, likelihood), *tables)
-        return [states.apply(lambda pair, k=k: pair[k], both) for k in (0, 1)]
-
-    means, variances = moments([block.moments for block in blocks], shares)
-    smoothed = moments([block.smoothed_moments for block in blocks], shares[:, -1:])
-    return FilterResult(
-        log_likelihood=float(likelihood.log_value),
-        likelihood=likelihood,
-        log_increments=log_increments,
-        ess=ess.mean(axis=0),
-        failed=failed,
-        means=means,
-        variances=variances,
-        smoothed_means=smoothed[0],
-        smoothed_variances=smoothed[1],
-        paths=blocks[0].paths,
-    )
-
-
-def _collapse(ess: np.ndarray, particles: int, log_increments: np.ndarray) -> str | None:
-    """A warning if some observation left most replicates with a few particles.
-
-    A small population comes down to two or three in the ordinary course of things, so there it
-    takes a single survivor, or an observation as surprising as ten standard deviations.
-    """
-    surprising = log_increments < np.median(log_increments) - 50
-    ordinarily = 1 + min(particles / 1000, 2) ** 2 if particles > 1 else 1
-    too_few = np.where(surprising, 5, ordinarily)
-    steps = np.flatnonzero(2 * ((ess > 0) & (ess < too_few)).sum(axis=0) > len(ess))
-    if steps.size == 0:
-        return None
-    others = f" (and {steps.size - 1} more)" if steps.size > 1 else ""
-    return (
-        f"Observation {steps[0]}{others} left an effective sample size of "
-        f"{np.median(ess[:, steps[0]]):.1f}, so the results may be far off. Look for an outlier, "
-        "or use more particles, a proposal or a likelihood with heavier tails."
-    )
-
-
-def _likelihood(blocks: list[FilterRuns], logs: np.ndarray, collapse: str | None) -> Estimate:
-    """The likelihood, with the warnings of the whole run."""
-    extinct_at = np.concatenate([block.extinct_at for block in blocks])
-    cost = sum(block.cost for block in blocks)
-    if (extinct_at >= 0).all():
-        zero = from_logs(logs, cost=cost, zero_is_a_miss=False)
-        unknown = {"std_error": np.nan, "relative_error": np.nan}
-        last = extinct_at.max()
-        failed = sum(block.failed[last] for block in blocks)
-        return with_warning(
-            extend(zero, Estimate, extinct_at=extinct_at, notes=(), **unknown),
-            f"Observation {last} is impossible for every particle, so the "
-            "log-likelihood is -inf. Check it, or use more particles or a wider likelihood."
-            + (
-                f" The simulation failed there for {counted(failed, 'particle')}." if failed else ""
-            ),
-        )
-    likelihood = from_logs(logs, cost=cost, extinct_at=extinct_at, one_run=blocks[0].one_run)
-    if collapse:
-        likelihood = with_warning(likelihood, collapse)
-    if any(block.missed_quasi for block in blocks):
-        likelihood = with_warning(likelihood, NO_QUASI_DRAW)
-    return likelihood
-
-
-def _pool_moments(
-    tables: tuple[np.ndarray, ...], shares: np.ndarray, likelihood: Estimate
-) -> tuple[Estimate, Estimate]:
-    """The mean and variance of the mixture of the replicates; ``shares`` average to 1."""
-    means, variances = np.concatenate(tables, axis=1)
-    shares = shares.reshape(shares.shape + (1,) * (means.ndim - 2))
-
-    def ratio(samples: np.ndarray) -> Estimate:
-        samples = np.where(shares > 0, samples, np.nan)
-        value = np.where(shares == 0, 0.0, shares * samples).mean(axis=0)
-        linearised = value + np.where(shares == 0, 0.0, shares * (samples - value))
-        estimate = from_samples(linearised, cost=likelihood.cost, extinct_at=likelihood.extinct_at)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            own = {"samples": samples, "log_samples": np.log(samples)}
-        notes = tuple(dict.fromkeys(estimate.notes + likelihood.notes))
-        return extend(estimate, Estimate, notes=notes, **own)
-
-    mean = ratio(means)
-    return mean, ratio(variances + (means - mean.value) ** 2)
+        return f"FilterResult({', '.join(parts)}){self._printed(self.likelihood.notes)}"

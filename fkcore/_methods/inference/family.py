@@ -1,16 +1,78 @@
 """A family of models: a function from the parameter to a model."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
-from ..._engine import checks
-from ..._engine.model import Model, check_model
+import numpy as np
+
+from ..._engine import checks, states
+from ..._engine.model import Chain, FeynmanKac, Model, check_model
+from ..._engine.observations import read_anything
 from ..._engine.states import State
+from ..._engine.timeline import Timeline
+from ..filtering.model import HiddenModel, LogLikelihood, Potentials
 
 Family = Callable[[State], Model]
+GivenFamily = Callable[[State], Model | tuple[Chain, LogLikelihood]]
 
 
 def member(family: Family, theta: State, t: int | None = None) -> Model:
     """The model at ``theta``."""
     model = checks.call("family", t, family, theta)
+    if type(model) is tuple:
+        raise TypeError(
+            "family returned a tuple. For a pair (chain, log_likelihood), also pass observations=. "
+            "Otherwise return fk.FeynmanKac(chain, log_potential, horizon)."
+        )
     checks.call("the result of family(theta)", t, check_model, model)
     return model
+
+
+def with_observations(family: Any, observations: Any) -> Family:
+    """The family itself, or the one that its pairs make with these observations."""
+    checks.function("family", family, "theta")
+    if observations is None:
+        return family
+    read = read_anything(observations)
+    timeline = Timeline.of(observations, read.values, read.missing)
+    return ObservedFamily(family, Potentials(read), timeline)
+
+
+@dataclass(frozen=True)
+class ObservedFamily:
+    """Makes a Feynman-Kac model of each pair ``(chain, log_likelihood)``."""
+
+    pairs: Callable[[State], Any]
+    potentials: Potentials
+    timeline: Timeline
+
+    def hidden(self, theta: State) -> HiddenModel:
+        pair = self.pairs(theta)
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(
+                "With observations=, family must return the pair (chain, log_likelihood) that "
+                f"particle_filter takes, not {type(pair).__name__}."
+            )
+        return HiddenModel(*pair)
+
+    def __call__(self, theta: State) -> Model:
+        hidden, horizon = self.hidden(theta), self.potentials.horizon
+        chain = hidden.chain
+
+        def step(rng: np.random.Generator, t: int, x: State) -> State:
+            # As in the filter, the chain is not asked for a time beyond the data.
+            return chain.step(rng, t, x) if t < horizon else x
+
+        def log_density(t: int, previous: State, x: State) -> Any:
+            assert chain.log_density
+            return chain.log_density(t, previous, x) if t < horizon else _log_of_same(previous, x)
+
+        stopped = Chain(chain.initial, step, chain.log_density and log_density)
+        return FeynmanKac(stopped, self.potentials.of(hidden.log_likelihood), horizon)
+
+
+def _log_of_same(previous: State, x: State) -> np.ndarray:
+    """The log density of a move that goes nowhere."""
+    same = states.apply(lambda a, b: (a == b).reshape(len(a), -1).all(axis=1), previous, x)
+    return np.where(np.all(list(states.arrays(same)), axis=0), 0.0, -np.inf)

@@ -64,7 +64,6 @@ class Iteration:
         replicates: int,
         running: Running,
     ) -> FitEstimate:
-        checks.function("family", self.family, "theta")
         start, iterations = as_parameter("start", start), checks.count("iterations", iterations)
         burn_in = iterations // 2 if burn_in is None else checks.count("burn_in", burn_in, 0)
         if burn_in >= iterations:

@@ -1,5 +1,6 @@
 """Many particle systems, each with its own parameter, advancing as one swarm."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..._engine.states import State
 from ..._engine.swarm import Swarm
 from ..shared.laws import Laws
 from ..shared.moves import Evaluated
-from .family import Family, member
+from .family import Family, ObservedFamily, member
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class IslandModel:
             FeynmanKac(Chain(initial, step), log_potential, self.horizon),
             replace(block, replicates=len(theta), particles=self.particles),
             replace(self.selection, order=order) if self.selection.qmc else self.selection,
+            "log_likelihood" if isinstance(self.family, ObservedFamily) else "log_potential",
         )
 
     def evaluate(self, block: Block, z: np.ndarray, like: Evaluated, t: int) -> Evaluated:
@@ -76,10 +78,12 @@ class IslandModel:
         return model
 
 
-def advance(swarm: Swarm) -> bool:
-    """Weigh, select and move every island once. False if none is left."""
+def advance(swarm: Swarm, look: Callable[[Swarm], None] | None = None) -> bool:
+    """Weigh, ``look`` at, select and move every island once. False if none is left."""
     swarm.weigh()
     if not swarm.extinct:
+        if look:
+            look(swarm)
         swarm.select()
         swarm.mutate()
     return not swarm.extinct

@@ -12,16 +12,17 @@ from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
 from ..smoothing.backward import CANDIDATES
-from .family import Family
+from .family import GivenFamily, with_observations
 from .fitting import FitEstimate, Iteration, as_parameter
 
 
 @with_running_options
 def particle_em(
-    family: Family,
+    family: GivenFamily,
     statistics: Callable[[int, State, State], Any],
     maximize: Callable[[np.ndarray], ArrayLike],
     *,
+    observations: Any = None,
     start: ArrayLike,
     iterations: int,
     particles: int,
@@ -50,6 +51,8 @@ def particle_em(
         or (rows, ...). At t = 0, ``previous`` is ``x``.
     maximize : callable
         ``maximize(sums)`` is the parameter that would be likeliest if S were ``sums``.
+    observations : optional
+        As in `particle_filter`. ``family(theta)`` then returns ``(chain, log_likelihood)``.
     start : float or array
     iterations : int
     burn_in : int, optional
@@ -93,15 +96,17 @@ def particle_em(
         return statistics(t, previous, x)
 
     selection = Selection(resampling, ess_threshold, qmc=qmc, order=order)
-    iteration = Iteration(family, "statistics", increment, update, method, candidates, selection)
+    models = with_observations(family, observations)
+    iteration = Iteration(models, "statistics", increment, update, method, candidates, selection)
     return iteration.fit(start, iterations, burn_in, particles, replicates, Running(rng, **options))
 
 
 @with_running_options
 def gradient_ascent(
-    family: Family,
+    family: GivenFamily,
     score: Callable[[int, State, State, np.ndarray], Any],
     *,
+    observations: Any = None,
     start: ArrayLike,
     step_size: ArrayLike | Callable[[int], ArrayLike],
     iterations: int,
@@ -132,7 +137,7 @@ def gradient_ascent(
     step_size : float, array shaped like theta, or a function of k = 1, 2, ... that returns one
         tau_k. Keep it below the inverse of the curvature of log Z_n. A constant one serves, as
         the iterates are averaged.
-    start, iterations, particles, replicates, burn_in, method, candidates
+    observations, start, iterations, particles, replicates, burn_in, method, candidates
         As in `particle_em`.
     rng, resampling, ess_threshold, qmc, order, workers, executor, progress
         As in `normalizer`.
@@ -178,5 +183,6 @@ def gradient_ascent(
 
     step(1)
     selection = Selection(resampling, ess_threshold, qmc=qmc, order=order)
-    iteration = Iteration(family, "score", score, update, method, candidates, selection)
+    models = with_observations(family, observations)
+    iteration = Iteration(models, "score", score, update, method, candidates, selection)
     return iteration.fit(start, iterations, burn_in, particles, replicates, Running(rng, **options))

@@ -6,24 +6,29 @@ from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
-from scipy.special import logsumexp
+from numpy.typing import ArrayLike
+from scipy.special import logsumexp, softmax
 
 from ..._engine import checks, states
 from ..._engine.blocks import Block, replicate
 from ..._engine.estimates import with_warning
 from ..._engine.memory import swarm_row_bytes
 from ..._engine.quasi import NO_QUASI_DRAW
-from ..._engine.random import Seed, stream
+from ..._engine.random import Seed, entropy, stream
 from ..._engine.rehearsal import rehearse
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.selection import Selection
 from ..._engine.states import State
 from ..._engine.swarm import Snapshot, Swarm
+from ..filtering.hidden_states import HiddenStates
+from ..filtering.moments import Watch
+from ..filtering.portable import Portable
 from ..shared.laws import GivenLaws, Laws
 from ..shared.moves import RandomWalk, metropolis
 from ..shared.survivors import thin
 from ..shared.weighted_sample import BlockSample, SamplerEstimate, pool_samples
-from .family import Family, member
+from .family import GivenFamily, ObservedFamily, member, with_observations
+from .hidden import Forecaster, Track, Tracker, pooled
 from .islands import IslandModel, advance, chain_at, evaluated
 
 _FEW_ISLANDS = 5
@@ -40,20 +45,67 @@ class PosteriorEstimate(SamplerEstimate):
         The times t, counted in potentials seen, at which the islands were selected and moved.
     acceptance : ndarray
         The share of the proposals accepted at each of those times.
+    filtered : HiddenStates or None
+        With ``observations``, the law of X_t given y_0, ..., y_t, averaged over the parameter's
+        posterior given the same. Its ``states`` are a sample of the last X_t.
     """
 
     move_times: np.ndarray
     acceptance: np.ndarray
+    filtered: HiddenStates | None = None
+    _forecaster: Portable[Forecaster] | None = None
+
+    @with_running_options
+    def forecast(self, steps: int, **options: Unpack[RunningOptions]) -> HiddenStates:
+        """The laws of X_T, ..., X_{T + steps - 1} given the T observations, under the posterior.
+
+        Each particle moves by its own parameter, so the bands include the doubt about it.
+
+        Parameters
+        ----------
+        steps : int
+        workers, executor, progress
+            As in `normalizer`.
+
+        Returns
+        -------
+        HiddenStates
+            With a row for each step ahead, and the call's ``statistic`` and ``quantiles``.
+
+        Examples
+        --------
+        >>> import numpy as np, fkcore as fk
+        >>> def family(theta):
+        ...     (drift,) = theta.T
+        ...     walk = fk.Chain(lambda rng, n: np.zeros(n), lambda rng, t, x: rng.normal(x + drift))
+        ...     return walk, lambda t, x, y: -((y - x) ** 2) / 2
+        >>> z = fk.parameter_posterior(family, 1, observations=[0, None, 3.5], islands=5000,
+        ...                            particles=20, rng=1)
+        >>> z.forecast(2).means.value.round()
+        array([4., 5.])
+        """
+        steps = checks.count("steps", steps)
+        if self._forecaster is None:
+            raise ValueError(
+                "A forecast needs the hidden chain apart from its data. Let family return "
+                "(chain, log_likelihood), and pass observations= to parameter_posterior."
+            )
+        if not self.weights.size:
+            raise ValueError("No island survived, so there is no forecast. Use more particles.")
+        return self._forecaster.get()(steps, self, **options)
 
 
 @with_running_options
 def parameter_posterior(
-    family: Family,
+    family: GivenFamily,
     prior: GivenLaws,
     *,
+    observations: Any = None,
     islands: int,
     particles: int,
     replicates: int = 1,
+    quantiles: ArrayLike | None = None,
+    statistic: Callable[[int, State], Any] | None = None,
     moves: int = 3,
     ess_threshold: float = 0.5,
     rng: Seed = None,
@@ -80,6 +132,11 @@ def parameter_posterior(
         The laws of the columns of theta, as the ``inputs`` of `failure_probability`. With a dict,
         theta and ``states`` are dicts of arrays. The islands move where the prior is a standard
         normal, so bounds need no care.
+    observations : optional
+        As in `particle_filter`. ``family(theta)`` then returns that call's pair
+        ``(chain, log_likelihood)``, and the result also has the hidden state and its forecast.
+    quantiles, statistic : optional
+        As in `particle_filter`, for that hidden state.
     islands, particles : int
         The number of islands, and of particles on each. Use enough particles that log Z_n(theta)
         is estimated to within about 1.
@@ -100,7 +157,8 @@ def parameter_posterior(
     PosteriorEstimate
         Of Z, with ``normalizers`` (the evidence after each potential), the posterior as
         ``states`` of shape (rows, d), ``weights`` and ``mean(h)``, and the diagnostics
-        ``move_times`` and ``acceptance``.
+        ``move_times`` and ``acceptance``. With ``observations``, also ``filtered`` and
+        ``forecast(steps)``.
 
     Examples
     --------
@@ -118,24 +176,31 @@ def parameter_posterior(
     >>> round(z.mean(lambda theta: theta[:, 0]).value, 1)
     0.9
     """
-    checks.function("family", family, "theta")
+    models, watch = with_observations(family, observations), Watch.checked(statistic, quantiles)
+    if observations is None and (statistic is not None or quantiles is not None):
+        raise ValueError(
+            "quantiles and statistic describe the hidden state, which is followed only with "
+            "observations=. Pass them, and let family return (chain, log_likelihood)."
+        )
     laws, selection = Laws("prior", prior), Selection(resampling, qmc=qmc, order=order)
     islands, particles = checks.count("islands", islands, 2), checks.count("particles", particles)
     replicates, moves = checks.count("replicates", replicates), checks.count("moves", moves)
     threshold = checks.number("ess_threshold, a fraction of the islands,", ess_threshold, 0, 1)
     theta = laws.matrix(stream([0], 0).standard_normal((4, laws.dimension)))
-    probe = member(family, laws.named(theta))
+    probe = member(models, laws.named(theta))
     horizon = checks.count("the horizon of family(theta)", probe.horizon)
     # The islands, their proposals and the outcome of a move are in memory together.
     row_bytes = 3 * (swarm_row_bytes(probe.chain, len(theta)) + 2 * theta[0].nbytes)
     running, rows = Running(rng, **options), islands * particles
-    rehearse(running, chain_at(family, laws, theta[0]), moves=horizon > 1)
+    rehearse(running, chain_at(models, laws, theta[0]), moves=horizon > 1)
 
-    model = IslandModel(family, laws, horizon, particles, selection)
+    model = IslandModel(models, laws, horizon, particles, selection)
     task = _SmcSquared(model, islands, moves, replicates, threshold, {})
     [pilot] = replicate(task, running.in_this_thread(), particles=rows, row_bytes=row_bytes)
     runs = replicate(
-        replace(task, threshold=0.0, walks=pilot.walks),
+        replace(
+            task, threshold=0.0, walks=pilot.walks, watch=None if observations is None else watch
+        ),
         running,
         particles=rows,
         replicates=replicates,
@@ -158,7 +223,18 @@ def parameter_posterior(
         move_times=times,
         acceptance=np.nansum(accepted, axis=0) / reached,
     )
-    return _with_diagnosis(result, runs) if result.weights.size else result
+    if result.weights.size:
+        result = _with_diagnosis(result, runs)
+    if not isinstance(models, ObservedFamily):
+        return result
+    tracks = [run.track for run in runs if run.track]
+    logs, last = result._log_stages, [track.rows for track in tracks]
+    tables, noted = [track.tables for track in tracks], (*running.findings.notes, *result.notes)
+    run = replace(result, notes=noted)
+    filtered = pooled(tables, [row["x"] for row in last], logs, run, watch, models.timeline)
+    seed = np.random.SeedSequence(entropy(running.rng))
+    forecaster = Forecaster(models, laws, watch, last, logs[:, -1], seed)
+    return replace(result, filtered=filtered, _forecaster=Portable(forecaster))
 
 
 class _IslandRun(NamedTuple):
@@ -169,6 +245,7 @@ class _IslandRun(NamedTuple):
     accepted: dict[int, float]
     ess: np.ndarray
     missed_quasi: bool
+    track: Track | None
 
 
 @dataclass(frozen=True)
@@ -181,6 +258,7 @@ class _SmcSquared:
     replicates: int
     threshold: float
     walks: dict[int, RandomWalk]
+    watch: Watch | None = None  # of the hidden state, if that is followed
 
     def __call__(self, block: Block) -> _IslandRun:
         cost, report = 0, block.advance
@@ -197,7 +275,13 @@ class _SmcSquared:
         walks, accepted = dict(self.walks), {}
         # An island's log-weight is its log-likelihood less this, which makes all level at a move.
         offsets, weights = np.zeros(self.islands), np.zeros(self.islands)
-        while swarm.t < swarm.horizon and advance(swarm):
+        tracker = None if self.watch is None else Tracker(self.watch, swarm)
+
+        def look(swarm: Swarm) -> None:
+            if tracker:
+                tracker.record(swarm, softmax(swarm.log_normalizer - offsets))
+
+        while swarm.t < swarm.horizon and advance(swarm, look):
             t, log_weights = swarm.t, swarm.log_normalizer - offsets
             log_total = logsumexp(log_weights)
             weights = np.exp(log_weights - log_total)
@@ -217,7 +301,8 @@ class _SmcSquared:
         extinct_at = np.array([swarm.t if swarm.extinct else -1])
         theta = model.prior(z[rows])
         sample = BlockSample(log_stages[None], [], extinct_at, cost, theta, log_weights, rows)
-        return _IslandRun(sample, walks, accepted, ess, swarm.missed_quasi)
+        track = tracker.finish(swarm, weights, self.replicates) if tracker else None
+        return _IslandRun(sample, walks, accepted, ess, swarm.missed_quasi, track)
 
     def _resample_move(
         self,
