@@ -198,9 +198,10 @@ def band(
     options = {"label": "mean", **options}
     (line,) = ax.plot(times, means, **options)
     order = result.levels.argsort()
-    for low, high in zip(order[: len(order) // 2], order[::-1], strict=False):
+    for depth in range(len(order) // 2):
+        low, high = order[depth], order[-1 - depth]
         span = f"{100 * result.levels[low]:g}% to {100 * result.levels[high]:g}%"
-        style: _Any = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+        style: _Any = {"color": line.get_color(), "alpha": 1 - 0.82 ** (depth + 1), "linewidth": 0}
         label = f"{line.get_label()}, {span}".removeprefix("mean, ")
         ax.fill_between(times, quantiles[:, low], quantiles[:, high], label=label, **style)
     if dots is not None:
