@@ -33,7 +33,7 @@ def fibre(alpha: float = 3.0, **options: Any) -> Any:
     return fk.estimate(model, lambda r: length(np, r) >= FIBRE["threshold"], **options).samples
 
 
-def volatility(**options: Any) -> float:
+def volatility_model() -> tuple[fk.Chain, Any]:
     mu, rho, sigma = VOLATILITY.values()
     chain = fk.Chain(
         initial=lambda rng, size: rng.normal(mu, sigma / np.sqrt(1 - rho**2), size),
@@ -44,7 +44,11 @@ def volatility(**options: Any) -> float:
     def log_likelihood(t: int, x: np.ndarray, y: float) -> np.ndarray:
         return -0.5 * (log_two_pi + x + y**2 * np.exp(-x))
 
-    return fk.particle_filter(chain, log_likelihood, RETURNS, **options).log_likelihood
+    return chain, log_likelihood
+
+
+def volatility(**options: Any) -> float:
+    return fk.particle_filter(*volatility_model(), RETURNS, **options).log_likelihood
 
 
 def tail(**options: Any) -> list[float]:

@@ -67,7 +67,7 @@ def _as_dates(index: Any) -> Any:
     if isinstance(index, pandas.DatetimeIndex | pandas.TimedeltaIndex):
         return index
     if index.dtype == object and index.inferred_type in ("date", "datetime"):
-        return pandas.to_datetime(index, utc=index.inferred_type == "datetime")
+        return pandas.to_datetime(index, utc=any(getattr(d, "tzinfo", None) for d in index))
     return None
 
 
@@ -85,7 +85,7 @@ def _frequency(dates: Any) -> Any:
             return offsets.DateOffset(months=int(months[0]))
         if len(dates) > 2 and _are_working_days(dates.tz_localize(None).to_numpy("datetime64[D]")):
             return offsets.BusinessDay()
-    return None
+    return dates[1] - dates[0] if len(dates) == 2 else None
 
 
 def _are_working_days(days: np.ndarray) -> bool:

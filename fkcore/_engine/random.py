@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.random import fill_exponential, fill_normal, fill_uniform
+from .._kernels.random import fill_exponential, fill_normal, fill_scaled_normal, fill_uniform
 
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 Fill = Callable[[np.ndarray, np.ndarray], None]
 
+_NUMBER = (float, int)
 _STATE: Any = np.random.PCG64DXSM.state
 
 
@@ -119,6 +120,17 @@ class Generator(np.random.Generator):
         return self._affine(fill_uniform, low, width, size, "high - low")
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        if (
+            type(self) is Generator  # whose draws no subclass reshapes
+            and type(size) in (tuple, int)
+            and isinstance(loc, _NUMBER)
+            and isinstance(scale, _NUMBER)
+            and scale > 0
+        ):
+            out = np.empty(size)
+            flat = out if out.ndim == 1 else out.reshape(-1)
+            fill_scaled_normal(self._stream, flat, float(loc), float(scale))
+            return out
         return self._affine(fill_normal, loc, scale, size, "scale")
 
     def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:

@@ -7,9 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.weights import EXTINCTION, INVALID, weigh
+from .._kernels.random import fill_exponential
+from .._kernels.resampling import multinomial
+from .._kernels.weights import EXTINCTION, INVALID, has_nan_or_inf, weigh
 from . import checks, quasi, states
 from .blocks import Block
+from .checks import FLOAT
 from .model import Model, Unweighted
 from .selection import Selection
 
@@ -94,6 +97,9 @@ class Swarm:
         self.log_mean, self.log_normalizer, self._log_top, self.totals, self.ess = self.tally
         self.scaled_weights = np.empty(self.shape)
         self._scratch = np.empty((replicates, particles + 1))
+        self._flat_scratch = self._scratch.reshape(-1)
+        self._multinomial_always = self.selection.always and self.selection.independent
+        self._in_one_piece = len(self._slices) == 1 and not (self.selection.qmc or drop_failed)
         self.carried = None if self.selection.always else np.zeros(self.shape)
         self.ancestors = np.zeros(self.rows, dtype=np.int64)
         self.log_potentials = np.empty(self.rows)
@@ -138,6 +144,11 @@ class Swarm:
     def select(self) -> None:
         """Choose each row's ancestor among its own replicate, in proportion to the weights."""
         selection, weights, carried = self.selection, self.scaled_weights, self.carried
+        if self._multinomial_always and not self._just_died:  # the default, in the fewest calls
+            self.selections += 1
+            fill_exponential(self.rng._stream, self._flat_scratch)
+            multinomial(weights, self._scratch, self.ancestors)
+            return
         if selection.qmc:
             order = quasi.sorting_permutation(self._keys(), self.shape[0])
             weights = states.take(weights.reshape(-1), order).reshape(self.shape)
@@ -167,7 +178,11 @@ class Swarm:
         """Move each row from its ancestor by the chain's step."""
         self.t += 1
         self.parents = self.states
-        self.redraw()
+        if self._in_one_piece and type(self.parents) is np.ndarray and self.parents.dtype is FLOAT:
+            self._move_floats()
+        else:
+            self._populate()
+        self.cost += self.rows
 
     def redraw(self) -> None:
         """Make the last move again, from the same ancestors and with fresh noise."""
@@ -278,6 +293,27 @@ class Swarm:
                 whole = states.put(self._allocate(x) if whole is None else whole, part, x)
             self.block.advance(rows if t else 0)
         self.states = whole
+
+    def _move_floats(self) -> None:
+        """`_populate` for one array of floats, in the fewest calls, which set a small run's cost.
+
+        Whatever is not plainly right goes to the full checks.
+        """
+        t, rows, parents = self.t, self.rows, self.parents
+        flat = parents.ndim == 1
+        few = flat and rows <= 1000
+        previous = parents[self.ancestors] if few else states.take(parents, self.ancestors)
+        x = checks.call("step", t, self.chain.step, self.rng, t, previous.copy())
+        fits = type(x) is np.ndarray and x.dtype is FLOAT and x.shape == previous.shape
+        if not fits or has_nan_or_inf(x if flat else x.ravel("K")):
+            x = states.checked("step", t, x, rows, previous, given=previous)
+        if t < self.horizon and self._log_potential is not None:
+            logs = checks.call(self._potential_name, t, self._log_potential, t, previous, x)
+            if not (type(logs) is np.ndarray and logs.dtype is FLOAT and logs.shape == (rows,)):
+                logs = checks.values(self._potential_name, t, logs, rows, scan=False)
+            self.log_potentials[...] = logs
+        self.block.advance(rows)
+        self.states = x
 
     def _drop(self, part: slice, failed: np.ndarray | None) -> None:
         assert self.failed is not None

@@ -121,3 +121,15 @@ def fill_normal(stream: np.ndarray, out: np.ndarray) -> None:
         first, second = out[-1:], np.empty(1)
         _fill_pairs(stream, first, second)
         box_muller(first, second)
+
+
+@kernel
+def fill_scaled_normal(stream: np.ndarray, out: np.ndarray, loc: float, scale: float) -> None:
+    """In two loops, since a fused multiply-add would round otherwise than NumPy does."""
+    fill_normal(stream, out)
+    if scale != 1:
+        for i in range(out.size):
+            out[i] *= scale
+    if loc != 0:
+        for i in range(out.size):
+            out[i] += loc

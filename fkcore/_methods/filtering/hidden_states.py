@@ -102,8 +102,7 @@ class HiddenStates:
         return f"HiddenStates({counted(length, 'step')} from step {start}){self._printed(notes)}"
 
     def _printed(self, notes: tuple[str, ...]) -> str:
-        timeline = vars(self).get("_timeline")  # a result pickled by the first release has none
-        remarks = filter(None, (*notes, timeline and timeline.remark, *self._remarks))
+        remarks = filter(None, (*notes, self._timeline.remark, *self._remarks))
         return "".join(f"\n  Note: {remark}" for remark in remarks)
 
     def _columns(self) -> Iterator[Column]:

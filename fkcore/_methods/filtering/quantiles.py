@@ -19,6 +19,16 @@ def checked_levels(quantiles: Any) -> np.ndarray:
     return levels
 
 
+def too_far_out(levels: np.ndarray | None, rows: int) -> str | None:
+    """A warning if so many particles, sorted together, hardly reach beyond some level."""
+    if levels is None or rows * (tails := np.minimum(levels, 1 - levels)).min() > 1.999:
+        return None
+    return (
+        f"Fewer than two particles lie beyond the quantile {levels[tails.argmin()]:g}, so it comes "
+        f"out too near the centre. Use {10 / tails.min():,.0f} particles, or a milder level."
+    )
+
+
 def replicate_quantiles(
     x: np.ndarray, weights: np.ndarray, log_masses: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
@@ -34,9 +44,11 @@ def replicate_quantiles(
         shares /= shares.sum()
         own = weights / np.where(living, weights.sum(axis=1), np.inf)[:, None]
         mixed = (shares[:, None] * own).ravel()
-        reach = 2 * np.sqrt(levels * (1 - levels) * np.square(mixed).sum())
-        reach = np.minimum(reach, 0.8 * np.minimum(levels, 1 - levels))
-        wanted = levels + np.multiply.outer([0, -1, 1], reach)
+        noise = np.square(mixed).sum()  # one over the effective sample size
+        reach = 2 * np.sqrt(levels * (1 - levels) * noise) + noise
+        lower = np.maximum(levels - reach, levels / 5)
+        upper = np.minimum(levels + reach, 1 - (1 - levels) / 5)
+        wanted = np.array([levels, lower, upper])
         for k, column in enumerate(x.reshape(len(x), -1).T):
             order = column.argsort()
             passed = mixed[order].cumsum()
@@ -47,5 +59,5 @@ def replicate_quantiles(
                 below = np.transpose([(own * (by_replicate <= q)).sum(axis=1) for q in middle])
                 excess = below - (shares[:, None] * below).sum(axis=0)
                 slope = np.subtract(high, low, out=np.zeros(len(low)), where=low > -np.inf)
-                out[:, :, k] -= excess * slope / (2 * reach)
+                out[:, :, k] -= excess * slope / (upper - lower)
     return out.reshape(len(weights), len(levels), *x.shape[1:])

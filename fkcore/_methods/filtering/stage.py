@@ -18,6 +18,7 @@ from .model import HiddenModel, Potentials
 from .moments import Watch
 from .pooling import Past, pool_runs
 from .portable import Portable
+from .quantiles import too_far_out
 
 Where = tuple[bool, bool]  # whether threads share the model, and whether it travels
 
@@ -79,6 +80,8 @@ def run_stage(
         row_bytes=setup.row_bytes,
         steps=times if standings else times - 1,
     )
+    if doubt := too_far_out(setup.watch.levels, len(blocks[0].ess) * setup.particles):
+        running.findings.warn(doubt)
     if model.horizon > 1:
         rehearsed = rehearsed | {where: replace(running.findings)}
     notes = running.findings.notes

@@ -23,6 +23,7 @@ from ..._engine.swarm import Snapshot, Swarm
 from ..filtering.hidden_states import HiddenStates
 from ..filtering.moments import Watch
 from ..filtering.portable import Portable
+from ..filtering.quantiles import too_far_out
 from ..shared.laws import GivenLaws, Laws
 from ..shared.moves import RandomWalk, metropolis
 from ..shared.survivors import thin
@@ -227,6 +228,8 @@ def parameter_posterior(
         result = _with_diagnosis(result, runs)
     if not isinstance(models, ObservedFamily):
         return result
+    if doubt := too_far_out(watch.levels, rows):
+        running.findings.warn(doubt)
     tracks = [run.track for run in runs if run.track]
     logs, last = result._log_stages, [track.rows for track in tracks]
     tables, noted = [track.tables for track in tracks], (*running.findings.notes, *result.notes)

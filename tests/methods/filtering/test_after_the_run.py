@@ -79,6 +79,12 @@ def test_the_error_bars_of_quantiles_are_calibrated(particles, replicates):
     assert abs(np.sqrt(np.mean(errors**2 / claimed)) - 1) < 4.5 / np.sqrt(2 * 150 * 3)
 
 
+def test_a_quantile_beyond_the_particles_warns_once():
+    with pytest.warns(fk.EstimateWarning, match="beyond the quantile 0.9999"):
+        result = run(quantiles=[0.5, 0.9999], replicates=20)
+    assert "beyond the quantile" in repr(result.update([0.0]))
+
+
 def test_one_run_gives_numpys_quantiles_of_its_particles():
     chain = fk.Chain(
         lambda rng, size: {"x": rng.normal(size=(size, 2)), "n": rng.poisson(3, size)},
