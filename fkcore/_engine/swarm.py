@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from copy import deepcopy
+from copy import copy, deepcopy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from . import checks, quasi, states
 from .blocks import Block
 from .checks import FLOAT
 from .model import Model, Unweighted
+from .random import PCG64DXSM, Generator
 from .selection import Selection
 
 SLICE_ROWS = 32_768  # the most rows in one call of a model, so that its temporaries stay in cache
@@ -43,6 +45,7 @@ class Paused(NamedTuple):
 
     attributes: dict[str, Any]
     arrays: dict[str, np.ndarray]  # which a swarm updates in place
+    seed: Any  # from which the model may spawn generators
     bit_generator: dict[str, Any]
     rewinds: bool
     lattice: dict[str, Any]  # where a quasi-random generator stands
@@ -83,6 +86,8 @@ class Swarm:
         drop_failed: bool = False,
         paused: Paused | None = None,
     ) -> None:
+        if paused is not None:
+            block = replace(block, rng=Generator(PCG64DXSM(copy(paused.seed))))
         self.chain, self.horizon = model.chain, model.horizon
         self._log_potential, self._potential_name = model.log_potential, potential_name
         self.block, self.selection = block, selection or Selection()
@@ -223,6 +228,7 @@ class Swarm:
         return Paused(
             {name: getattr(self, name) for name in attributes},
             {name: array for name in arrays if (array := getattr(self, name)) is not None},
+            copy(self.rng.bit_generator.seed_seq),
             dict(self.rng.bit_generator.state),
             rewinds,
             {name: value for name, value in vars(self.rng).items() if name != "_stream"},

@@ -138,3 +138,9 @@ def test_copies_continue_the_stream_and_numba_gets_its_own():
     assert all((other.normal(size=5) == expected).all() for other in copies)
     compiled = numba.njit(lambda rng: rng.random())
     assert len({compiled(stream([5], block)) for block in range(10)}) == 10
+
+
+@pytest.mark.parametrize(("loc", "scale"), [(0.1, 0.3), (0, 1), (np.float64(-2), 3), (0.0, 0.7)])
+def test_a_scaled_normal_has_the_bits_of_numpys_arithmetic(loc, scale):
+    ours, standard = stream([1], 0).normal(loc, scale, (33, 3)), stream([1], 0).standard_normal(99)
+    assert (ours.ravel() == standard * scale + loc).all()

@@ -108,6 +108,7 @@ def sometimes_fails(rng, t, x):
         {"replicates": 30},
         {"ess_threshold": 0.5, "resampling": "residual"},
         {"qmc": True, "replicates": 3},
+        {"chain": fk.Chain(CHAIN.initial, lambda rng, t, x: rng.spawn(1)[0].normal(x))},
         {"statistic": lambda t, x: np.column_stack([x > 0, x + t])},
         {"chain": fk.Chain(CHAIN.initial, sometimes_fails), "drop_failed": True},
         {"log_likelihood": lambda t, x, y: np.where(abs(x - y) < 2, 0.0, -np.inf)}
