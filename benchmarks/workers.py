@@ -35,7 +35,7 @@ def calls():
             MODEL, lambda x: x >= 15, particles=2000, replicates=15_000, **where
         ),
         "tail_probability": lambda **where: fk.tail_probability(
-            WALK, lambda t, x: x, 35, horizon=25, relative_error=0.0006, max_cost=2e9, **where
+            WALK, lambda t, x: x, 35, horizon=25, relative_error=0.00025, max_cost=2e9, **where
         ),
         "subset_simulation": lambda **where: fk.subset_simulation(
             lambda x: x.sum(axis=1), 15, inputs=10, replicates=500, **where

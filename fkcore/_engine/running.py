@@ -97,6 +97,8 @@ def with_running_options(call: Callable[Arguments, Result]) -> Callable[Argument
     signature = inspect.signature(call)
     *own, _ = signature.parameters.values()
     _, *options = inspect.signature(Running).parameters.values()
+    if own[0].name == "self":  # a result's method, whose start no file could tell from another
+        options = [option for option in options if option.name != "checkpoint"]
     signature = signature.replace(parameters=[*own, *options])
 
     @functools.wraps(call)
@@ -135,12 +137,17 @@ def _make(
     context = Context()
     context.journal = journal
     workers, executor = arguments.get("workers", 1), arguments.get("executor")
-    if _by_particle(arguments):
-        context.lifted = lifted = Lifted(arguments, _thread_count(workers, executor), executor)
+    if lifted := getattr(arguments.get("self"), "_lifted", None):
+        lifted.share(_thread_count(workers, executor), executor)
+    elif _by_particle(arguments):
+        lifted = Lifted(arguments, _thread_count(workers, executor), executor)
+        arguments = lifted.arguments
+    if lifted:
+        context.lifted = lifted
         lifted.journal, lifted.findings = journal, context.findings
         # The workers share the particles, and a few blocks at once fill the gaps between steps.
         threads = _BLOCKS_AT_ONCE if lifted.sharing.shared else 1
-        arguments = lifted.arguments | {"workers": threads, "executor": None}
+        arguments = arguments | {"workers": threads, "executor": None}
     context.executor = arguments.get("executor")
     context.functions = [arguments[name] for name in _OF_A_STATE if callable(arguments.get(name))]
     with context.entered(), context.lifted or contextlib.nullcontext():

@@ -2,14 +2,20 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from copy import copy, deepcopy
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.weights import EXTINCTION, INVALID, weigh
+from .._kernels.random import fill_exponential
+from .._kernels.resampling import multinomial
+from .._kernels.weights import EXTINCTION, INVALID, has_nan_or_inf, weigh
 from . import checks, quasi, states
 from .blocks import Block
+from .checks import FLOAT
 from .model import Model, Unweighted
+from .random import PCG64DXSM, Generator
 from .selection import Selection
 
 SLICE_ROWS = 32_768  # the most rows in one call of a model, so that its temporaries stay in cache
@@ -34,6 +40,17 @@ class Snapshot(NamedTuple):
     replicates: dict[str, states.State]
 
 
+class Paused(NamedTuple):
+    """What `Swarm.pause` returns: all that a new swarm needs to go on, with the same bits."""
+
+    attributes: dict[str, Any]
+    arrays: dict[str, np.ndarray]  # which a swarm updates in place
+    seed: Any  # from which the model may spawn generators
+    bit_generator: dict[str, Any]
+    rewinds: bool
+    lattice: dict[str, Any]  # where a quasi-random generator stands
+
+
 class Swarm:
     """The replicates of one block, advancing together as one array of replicates x N rows.
 
@@ -48,7 +65,8 @@ class Swarm:
     scaled_weights, totals : (replicates, N) weights with maximum 1, and their sums. Valid from
         `weigh` until `select`, which spends them.
     log_normalizer, log_mean, ess : (replicates,). After `weigh`: log gamma_{t+1}(1), what this
-        step added to it, and the effective sample size. All are updated in place.
+        step added to it, and the effective sample size. All are updated in place, and are
+        rows 1, 0 and 4 of ``tally``.
     carried : (replicates, N) log-weights, of mean weight 1, that no selection has yet spent.
         None if every step selects.
     extinct_at : (replicates,) the step at which no particle was left, or -1. The rows of such a
@@ -66,7 +84,10 @@ class Swarm:
         selection: Selection | None = None,
         potential_name: str = "log_potential",
         drop_failed: bool = False,
+        paused: Paused | None = None,
     ) -> None:
+        if paused is not None:
+            block = replace(block, rng=Generator(PCG64DXSM(copy(paused.seed))))
         self.chain, self.horizon = model.chain, model.horizon
         self._log_potential, self._potential_name = model.log_potential, potential_name
         self.block, self.selection = block, selection or Selection()
@@ -77,10 +98,13 @@ class Swarm:
         if self.selection.qmc:
             self.rng = quasi.QuasiGenerator(block.rng.bit_generator)
 
-        self._tally = np.zeros((5, replicates))
-        self.log_mean, self.log_normalizer, self._log_top, self.totals, self.ess = self._tally
+        self.tally = np.zeros((5, replicates))
+        self.log_mean, self.log_normalizer, self._log_top, self.totals, self.ess = self.tally
         self.scaled_weights = np.empty(self.shape)
         self._scratch = np.empty((replicates, particles + 1))
+        self._flat_scratch = self._scratch.reshape(-1)
+        self._multinomial_always = self.selection.always and self.selection.independent
+        self._in_one_piece = len(self._slices) == 1 and not (self.selection.qmc or drop_failed)
         self.carried = None if self.selection.always else np.zeros(self.shape)
         self.ancestors = np.zeros(self.rows, dtype=np.int64)
         self.log_potentials = np.empty(self.rows)
@@ -89,7 +113,10 @@ class Swarm:
         self.killed = self.extinct = self._just_died = False
         self.t = self.selections = self.cost = 0
         self.parents: states.State = None
-        self._populate()
+        if paused is None:
+            self._populate()
+        else:
+            self.resume(paused)
 
     def steps(self) -> Iterator[int]:
         """Run to the horizon, pausing after each weighing. Ends early if all replicates die."""
@@ -110,7 +137,7 @@ class Swarm:
             checks.refuse_nan_or_inf(self._potential_name, self.t, logs, self.states)
             logs = self.carried.reshape(-1)
             logs += self.log_potentials
-        met = weigh(logs, self.scaled_weights, self._tally)
+        met = weigh(logs, self.scaled_weights, self.tally)
         self._just_died = met == EXTINCTION
         if met:
             if met == INVALID:
@@ -122,6 +149,11 @@ class Swarm:
     def select(self) -> None:
         """Choose each row's ancestor among its own replicate, in proportion to the weights."""
         selection, weights, carried = self.selection, self.scaled_weights, self.carried
+        if self._multinomial_always and not self._just_died:  # the default, in the fewest calls
+            self.selections += 1
+            fill_exponential(self.rng._stream, self._flat_scratch)
+            multinomial(weights, self._scratch, self.ancestors)
+            return
         if selection.qmc:
             order = quasi.sorting_permutation(self._keys(), self.shape[0])
             weights = states.take(weights.reshape(-1), order).reshape(self.shape)
@@ -151,7 +183,11 @@ class Swarm:
         """Move each row from its ancestor by the chain's step."""
         self.t += 1
         self.parents = self.states
-        self.redraw()
+        if self._in_one_piece and type(self.parents) is np.ndarray and self.parents.dtype is FLOAT:
+            self._move_floats()
+        else:
+            self._populate()
+        self.cost += self.rows
 
     def redraw(self) -> None:
         """Make the last move again, from the same ancestors and with fresh noise."""
@@ -183,6 +219,32 @@ class Swarm:
             self.carried[:] = saved["carried"]
         self.extinct = bool((self.extinct_at >= 0).all())
         self.forget_parents()
+
+    def pause(self) -> Paused:
+        """After `weigh`. It shares the swarm's arrays: copy it if the swarm goes on."""
+        attributes = "t", "states", "selections", "cost", "killed", "extinct", "_just_died"
+        arrays = "tally", "scaled_weights", "carried", "extinct_at"
+        state, rewinds, _ = self.rng.position
+        return Paused(
+            {name: getattr(self, name) for name in attributes},
+            {name: array for name in arrays if (array := getattr(self, name)) is not None},
+            copy(self.rng.bit_generator.seed_seq),
+            state,
+            rewinds,
+            {name: value for name, value in vars(self.rng).items() if name != "_stream"},
+        )
+
+    def resume(self, paused: Paused) -> None:
+        """Stand where a swarm of the same block was paused. The next step starts by selecting."""
+        for name, value in paused.attributes.items():
+            setattr(self, name, value)
+        for name, array in paused.arrays.items():
+            getattr(self, name)[:] = array
+        self.rng.play(
+            [((paused.bit_generator, paused.rewinds, paused.seed.n_children_spawned), None)]
+        )
+        for name, value in paused.lattice.items():
+            setattr(self.rng, name, deepcopy(value))
 
     @property
     def weights(self) -> np.ndarray:
@@ -239,6 +301,27 @@ class Swarm:
                 whole = states.put(self._allocate(x) if whole is None else whole, part, x)
             self.block.advance(rows if t else 0)
         self.states = whole
+
+    def _move_floats(self) -> None:
+        """`_populate` for one array of floats, in the fewest calls, which set a small run's cost.
+
+        Whatever is not plainly right goes to the full checks.
+        """
+        t, rows, parents = self.t, self.rows, self.parents
+        flat = parents.ndim == 1
+        few = flat and rows <= 1000
+        previous = parents[self.ancestors] if few else states.take(parents, self.ancestors)
+        x = checks.call("step", t, self.chain.step, self.rng, t, previous.copy())
+        fits = type(x) is np.ndarray and x.dtype is FLOAT and x.shape == previous.shape
+        if not fits or has_nan_or_inf(x if flat else x.ravel("K")):
+            x = states.checked("step", t, x, rows, previous, given=previous)
+        if t < self.horizon and self._log_potential is not None:
+            logs = checks.call(self._potential_name, t, self._log_potential, t, previous, x)
+            if not (type(logs) is np.ndarray and logs.dtype is FLOAT and logs.shape == (rows,)):
+                logs = checks.values(self._potential_name, t, logs, rows, scan=False)
+            self.log_potentials[...] = logs
+        self.block.advance(rows)
+        self.states = x
 
     def _drop(self, part: slice, failed: np.ndarray | None) -> None:
         assert self.failed is not None

@@ -125,6 +125,30 @@ def test_a_filter_agrees_with_kalman():
     assert agrees(result.means, exact.means)
 
 
+def test_a_filter_of_objects_goes_on_and_keeps_the_states_that_it_needs():
+    discarded = set()
+
+    def step(rng, t, x):
+        assert x.visited[-1:] != ["discarded"]
+        return x.move(rng)
+
+    def discard(x):
+        discarded.add(x.place)
+        x.visited.append("discarded")
+
+    def run(data):
+        chain = fk.Chain(lambda rng: Walker(), step, vectorized=False, discard=discard)
+        options = {"statistic": lambda t, x: x.place, "particles": 40, "rng": 1}
+        return fk.particle_filter(chain, lambda t, x, y: -((x.place - y) ** 2), data, **options)
+
+    first = run([0, 1])
+    with ThreadPoolExecutor(2) as threads:
+        later = first.update([2], executor=threads).update([1])
+    assert first.forecast(2).index.tolist() == [2, 3] and len(discarded) > 40
+    assert later.states.tolist() == run([0, 1, 2, 1]).states.tolist()
+    assert all(len(walker.visited) == 1 for walker in first.states)
+
+
 def test_functions_of_inputs_take_one_sample():
     inputs = {"a": stats.norm(), "b": stats.norm()}
     p = fk.subset_simulation(

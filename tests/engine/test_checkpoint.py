@@ -18,7 +18,7 @@ from hypothesis.extra import numpy as arrays
 from scipy import stats
 
 import fkcore as fk
-from fkcore._engine.checkpoint import codec, journal, slow_calls
+from fkcore._engine.checkpoint import codec, journal, slow_calls, snapshots
 
 SAMPLES = Path(__file__).parent / "checkpoints"
 
@@ -129,6 +129,53 @@ def test_a_fast_model_keeps_its_blocks_alone_and_a_finished_file_is_small(tmp_pa
         call(Fuse(0.8 * whole.rows), rng=1, checkpoint=path)
     assert bits(call(last := Fuse(), rng=1, checkpoint=path)) == expected
     assert last.rows < 0.3 * whole.rows and path.stat().st_size < 50_000
+
+
+LONG_RUNS = {
+    "estimate": lambda chain, **o: fk.estimate(
+        fk.tilted_model(chain, lambda t, x: x, horizon=200, alpha=0.05), np.square, **o
+    ),
+    "ground_state": lambda chain, **o: (
+        fk.ground_state(
+            fk.FeynmanKac(chain, lambda t, p, x: -(x**2) / 9, 200), np.square, **o
+        ).yaglom
+    ),
+    "particle_filter": lambda chain, **o: (
+        fk.particle_filter(
+            chain, lambda t, x, y: -((x - y) ** 2), [0, 1, None, 1] * 50, qmc=True, **o
+        ).means
+    ),
+}
+
+
+@pytest.mark.parametrize("options", [{}, {"ess_threshold": 0.5}])
+@pytest.mark.parametrize("name", LONG_RUNS)
+def test_one_long_run_of_a_fast_model_goes_on_from_a_snapshot(name, options, tmp_path, monkeypatch):
+    monkeypatch.setattr(snapshots, "_SECONDS", 0)
+    monkeypatch.setattr(snapshots, "_MOST_SHARE", np.inf)
+
+    def call(fuse, **more):
+        return LONG_RUNS[name](walk(fuse), particles=300, replicates=3, rng=1, **options, **more)
+
+    expected = bits(call(whole := Fuse()))
+    for share in (0.05, 0.5, 0.35):
+        with pytest.raises(Stopped):
+            call(Fuse(share * whole.rows), checkpoint=tmp_path / "run")
+        assert (tmp_path / "run").stat().st_size < 150_000
+    assert bits(call(last := Fuse(), checkpoint=tmp_path / "run")) == expected
+    assert last.rows < 0.15 * whole.rows
+
+
+def test_a_filter_from_its_blocks_can_still_be_updated(tmp_path):
+    def call(fuse, **options):
+        options |= {"particles": 600, "replicates": 8, "qmc": True, "rng": 1}
+        return fk.particle_filter(walk(fuse), lambda t, x, y: -((x - y) ** 2), [0, 1], **options)
+
+    first, again = (
+        call(Fuse(), checkpoint=tmp_path / "run"),
+        call(fuse := Fuse(), checkpoint=tmp_path / "run"),
+    )
+    assert fuse.rows < 50 and bits(again.update([2]).means) == bits(first.update([2]).means)
 
 
 def test_without_rng_the_seed_is_kept_and_a_given_generator_moves_on_alike(tmp_path):

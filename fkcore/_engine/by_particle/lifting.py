@@ -5,11 +5,12 @@ of a function is cut into rows, which the workers share. So the bits depend on n
 """
 
 import contextlib
+import os
 import threading
 import weakref
 from collections import Counter, deque
 from concurrent.futures import Executor
-from functools import partial
+from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
 
@@ -45,6 +46,17 @@ def chain_of(arguments: dict[str, Any]) -> Any:
     return arguments.get("chain", getattr(arguments.get("model"), "chain", None))
 
 
+@dataclass(frozen=True)
+class OnRows:
+    """One of the user's functions, as the engine calls it."""
+
+    lifted: "Lifted"
+    name: str
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.lifted.call(self.name, *arguments)
+
+
 class Lifted:
     """``arguments`` are those of the call, with its functions now acting on rows."""
 
@@ -59,10 +71,8 @@ class Lifted:
             given |= {"log_potential": model.log_potential} if model else {}
         elif "initial" in given:
             raise TypeError("vectorized=False needs the prior as laws.")
-        self._discard = chain and chain.discard
-        self.sharing = Sharing(
-            Functions(given, chain and chain.copy, self._discard), workers, executor
-        )
+        self._functions = Functions(given, chain and chain.copy, chain and chain.discard)
+        self.share(workers, executor)
         self._has_chain, self._lock = bool(chain), threading.RLock()
         self._survey: Any = None
         self._made = Counter[bytes]()  # moves by key, since a pilot may repeat one
@@ -73,13 +83,18 @@ class Lifted:
         self.journal: Any = None
         self.findings = Findings()
 
-        lifted = {name: partial(self._call, name) for name in given}
+        lifted = {name: OnRows(self, name) for name in given}
         self.arguments = arguments | {name: lifted[name] for name in lifted.keys() & arguments}
         if chain:
             rows = Chain(lifted["initial"], lifted["step"], lifted.get("log_density"))
             self.arguments["model" if model else "chain"] = (
                 FeynmanKac(rows, lifted["log_potential"], model.horizon) if model else rows
             )
+
+    def share(self, workers: int, executor: Executor | None) -> None:
+        """For one call: the first, or a later one on its result."""
+        self.sharing = Sharing(self._functions, workers, executor)
+        self._discard: Any = self._functions.discard
 
     def __enter__(self) -> None:
         pass
@@ -104,9 +119,10 @@ class Lifted:
 
         if hasattr(result, "_by_particle"):
             vars(result)["_by_particle"] = True
+        released(getattr(result, "_held", None), keep)
         return released(result, keep)
 
-    def _call(self, name: str, *arguments: Any) -> Any:
+    def call(self, name: str, *arguments: Any) -> Any:
         kinds = _SIGNATURES[name].split() if self._has_chain else ["x"]
         given = dict(zip(kinds, arguments, strict=False))
         count = given["size"] if "size" in given else states.size(given["x"])
@@ -130,7 +146,10 @@ class Lifted:
         if not survey:
             return checks.as_array(name, None, results)
         return pack(
-            name, results, survey.layout, lambda k, x: self._hold(x, keys[k] if keys else b"")
+            name,
+            results,
+            survey.layout,
+            lambda k, x: self._hold(x, keys[k] if keys else os.urandom(16)),
         )
 
     def _results(
@@ -200,7 +219,9 @@ class Lifted:
             if self.journal:
                 self.journal.store.write()  # what was made from them must be safe first
             self._owners.subtract(gone)
-            for identity in {identity for identity in gone if not self._owners[identity]}:
+            for identity in {
+                identity for identity in gone if not self._owners[identity]
+            } - self._kept:
                 self._forget(identity)
 
     def _forget(self, identity: Any) -> None:

@@ -40,6 +40,8 @@ def encode(thing: Any, objects: bool = False) -> bytes:
             return [type(part).__name__, [tree(entry) for entry in part]]
         elif type(part) is dict:
             return ["dict", [[tree(key), tree(entry)] for key, entry in part.items()]]
+        elif type(part) is np.random.SeedSequence:
+            return ["seed", tree(part.state)]
         elif names := _fields(type(part)):
             fields = {name: tree(getattr(part, name)) for name in names}
             return ["record", type(part).__module__, type(part).__name__, fields]
@@ -70,6 +72,8 @@ def decode(content: bytes, objects: bool = False) -> Any:
                 return (list if kind == "list" else tuple)(map(built, entries))
             case ["dict", pairs]:
                 return {built(key): built(entry) for key, entry in pairs}
+            case ["seed", state]:
+                return np.random.SeedSequence(**built(state))
             case ["record", module, name, fields]:
                 return _record(module, name, {key: built(part) for key, part in fields.items()})
         return node

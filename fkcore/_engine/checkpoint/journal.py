@@ -96,7 +96,7 @@ class Journal:
         self.store.note("generator", _lists(self.rng.bit_generator.state))
         with contextlib.suppress(codec.NeedsPickle):
             content = codec.encode(result, self.objects)
-            self.store.replace_work(_RESULT, content)
+            self.store.replace(_RESULT, b"", content)
 
     def _check_arguments(self) -> None:
         old, new = self.store.facts["call"], self._call

@@ -42,6 +42,10 @@ class SlowCalls:
             if self._bytes >= _MOST_BYTES:
                 checks.warn(_FULL)
 
+    def replace_all(self, key: bytes, content: bytes) -> None:
+        self.journal.store.replace(key, self.owner, content)
+        self._bytes = 0
+
     def __call__(self, name: str, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         if self._inside or name not in _PURE:
             return function(*arguments)

@@ -68,12 +68,12 @@ class Store:
         """The work that served this block."""
         self._change("DELETE FROM work WHERE owner = ?", (owner,))
 
-    def replace_work(self, key: bytes, content: bytes) -> None:
-        """All of it by this, in one step."""
+    def replace(self, key: bytes, owner: bytes, content: bytes) -> None:
+        """Put this in the place of all the owner's work, in one step. No owner means all work."""
         with self._lock:
-            self._waiting = [change for change in self._waiting if "facts" in change[0]]
-            self._waiting.append(("DELETE FROM work", ()))
-            self.put(key, b"", content)
+            forgetting = "DELETE FROM work WHERE owner = ? OR ?", (owner, not owner)
+            self._waiting.append(forgetting)
+            self.put(key, owner, content)
 
     def note(self, name: str, fact: Any) -> None:
         self.facts[name], content = fact, json.dumps(fact).encode()

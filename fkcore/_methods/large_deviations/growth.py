@@ -16,6 +16,7 @@ from scipy.special import logsumexp
 
 from ..._engine import checks, states
 from ..._engine.blocks import Block, replicate
+from ..._engine.checkpoint.snapshots import Snapshots
 from ..._engine.estimates import Estimate, Numbers, extend
 from ..._engine.memory import swarm_row_bytes
 from ..._engine.model import Model
@@ -96,9 +97,15 @@ class _TimeAverages:
         log_weights = np.full((*shape, 2), -np.inf)
         averages = np.zeros((*shape, 2, *self._observe(swarm).shape[2:]))
         recent = deque([swarm.log_normalizer.copy()] * (self.lag + 2), maxlen=self.lag + 2)
-        for batch, length in enumerate([self.start, *self.lengths], start=-1):
+        snapshots = Snapshots(swarm)
+        if kept := snapshots.resume():
+            growth, crowding, moments, origin, log_weights, averages, latest = kept
+            recent.extend(latest)
+            swarm.select()
+            swarm.mutate()
+        for batch, end in enumerate(np.cumsum([self.start, *self.lengths]), start=-1):
             observing = batch >= 0 and self.observable is not None
-            for _ in range(0 if swarm.extinct else length):
+            for _ in range(0 if swarm.extinct else end - swarm.t):
                 if observing:
                     before = (
                         np.ones(swarm.shape) if swarm.carried is None else np.exp(swarm.carried)
@@ -116,6 +123,9 @@ class _TimeAverages:
                 if observing and (swarm.extinct_at < 0).all():
                     self._average(swarm, before, recent, log_weights[:, batch], averages[:, batch])
                 if swarm.t + 1 < swarm.horizon:
+                    if snapshots.due:
+                        sums = growth, crowding, moments, origin, log_weights, averages
+                        snapshots.keep(*sums, np.array(recent))
                     swarm.select()
                     swarm.mutate()
         cost = np.full(block.replicates, swarm.cost // block.replicates)
