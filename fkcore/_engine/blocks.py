@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from . import checks
+from .allocator import keep_freed_memory
 from .checkpoint.stage import Stage
 from .memory import require_memory
 from .parallel.dispatch import Done, dispatch
@@ -24,9 +25,7 @@ _BLOCKS_TO_SHARE = 16  # small calls are cut this finely, so that workers can sh
 _SUMMARY_BYTES = 64  # the least that a replicate leaves behind
 _REMEDY = "Use fewer particles and more replicates, fewer workers, or keep no paths."
 
-# Freeing one large, untouched array makes glibc keep freed memory from then on, where it would
-# otherwise hand each step's temporaries back to the system and fault them in again.
-np.empty(30 * 2**20, np.uint8)
+keep_freed_memory()
 
 
 @dataclass(frozen=True)
@@ -162,13 +161,11 @@ def _run_all(plan: _Plan[Any], running: Running, total: int | None, done: Done) 
         handover = Handover(plan, running.context.crew(running.threads - 1), plan.monitor, total)
         try:
             dispatch(handover, count, pool, plan.monitor, done)
-        except BaseException:
-            running.context.interrupt()
-            raise
         finally:
             plan.monitor.close()
             handover.close()
-            pool.shutdown(cancel_futures=True)
+            with running.context.interrupted():
+                pool.shutdown(cancel_futures=True)
     else:
         for place in range(count):
             done(places := range(place, place + 1), plan(places)[0])

@@ -79,9 +79,14 @@ class Context:
         self._crew = self._crew or Crew(size, None if self.lifted else self.probe)
         return self._crew
 
-    def interrupt(self) -> None:
+    @contextlib.contextmanager
+    def interrupted(self) -> Iterator[None]:
+        """Meanwhile, no thread goes on waiting for single particles."""
         if self.lifted:
             self.lifted.sharing.stop()
+        yield
+        if self.lifted:
+            self.lifted.sharing.go_on()
 
     def _fingerprint(self) -> np.ndarray:
         if (probe := self.probe) is None:

@@ -39,6 +39,8 @@ class Probe:
                         results.append(_numbers(x))
                         moved = self.chain.step(rng, t, states.copy(x))
                         x = states.copy(states.checked("", t, moved, _ROWS, scan=False))
+            if self.chain and self.moves and len(results) < 2:
+                return np.empty(0)  # its first move failed, so nothing is known of it
             results.append(_numbers(x))
             for rows in [] if x is None else [x, *self._stretched(x)]:
                 results += [_numbers(_tried(function, rows)) for function in self.functions]

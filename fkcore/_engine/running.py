@@ -4,40 +4,20 @@ A public call takes these options as ``**options``, makes one `Running` of them,
 `blocks.replicate`. So a new option is added here, and every call has it.
 """
 
-import contextlib
 import functools
 import inspect
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import Any, ParamSpec, TypedDict, TypeVar
+from typing import ParamSpec, TypedDict, TypeVar
 
-from . import checks
-from .by_particle.lifting import Lifted, chain_of
-from .checkpoint.journal import Finished, Journal
 from .context import Context
-from .findings import Findings, reporting
-from .limits import usable_cores
+from .findings import Findings
+from .making import make, make_with_checkpoint, worker_count
 from .random import Seed, generator
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-
-_BLOCKS_AT_ONCE = 4
-_OF_A_STATE = (
-    "h",
-    "given",
-    "score",
-    "stop",
-    "increment",
-    "observable",
-    "statistic",
-    "reward",
-    "order",
-    "potential_score",
-    "transition_score",
-    "initial_score",
-)
 
 
 class RunningOptions(TypedDict, total=False):
@@ -64,7 +44,7 @@ class Running:
         if progress not in (None, True, False):
             raise TypeError(f"progress must be True, False or None, not {progress!r}.")
         self.rng, self.progress = generator(rng), progress
-        self.threads, self.executor = _thread_count(workers, executor), executor
+        self.threads, self.executor = worker_count(workers, executor), executor
         self.context, self.is_pilot = Context.current(), False
 
     @property
@@ -111,68 +91,9 @@ def with_running_options(call: Callable[Arguments, Result]) -> Callable[Argument
         except TypeError as error:
             raise TypeError(f"{call.__name__}() {error}") from None
         if keywords.get("checkpoint") is None:
-            return _make(call, bound.arguments)
+            return make(call, bound.arguments)
         bound.apply_defaults()
-        return _make_with_checkpoint(call, bound.arguments)
+        return make_with_checkpoint(call, bound.arguments)
 
     checked.__signature__ = signature  # type: ignore[attr-defined]
     return checked
-
-
-def _make_with_checkpoint(call: Callable[..., Result], arguments: dict[str, Any]) -> Result:
-    journal = Journal(arguments["checkpoint"], call.__name__, arguments)
-    try:
-        return _make(call, arguments | {"rng": journal.rng}, journal)
-    except Finished as finished:
-        for note in getattr(getattr(finished.result, "likelihood", finished.result), "notes", ()):
-            checks.warn(note)
-        return finished.result
-    finally:
-        journal.store.close()
-
-
-def _make(
-    call: Callable[..., Result], arguments: dict[str, Any], journal: Journal | None = None
-) -> Result:
-    context = Context()
-    context.journal = journal
-    workers, executor = arguments.get("workers", 1), arguments.get("executor")
-    if lifted := getattr(arguments.get("self"), "_lifted", None):
-        lifted.share(_thread_count(workers, executor), executor)
-    elif _by_particle(arguments):
-        lifted = Lifted(arguments, _thread_count(workers, executor), executor)
-        arguments = lifted.arguments
-    if lifted:
-        context.lifted = lifted
-        lifted.journal, lifted.findings = journal, context.findings
-        # The workers share the particles, and a few blocks at once fill the gaps between steps.
-        threads = _BLOCKS_AT_ONCE if lifted.sharing.shared else 1
-        arguments = arguments | {"workers": threads, "executor": None}
-    context.executor = arguments.get("executor")
-    context.functions = [arguments[name] for name in _OF_A_STATE if callable(arguments.get(name))]
-    with context.entered(), context.lifted or contextlib.nullcontext():
-        result = reporting(context.findings, lambda: call(**arguments))
-        result = context.lifted.released(result) if context.lifted else result
-        if journal:
-            journal.finish(result)
-    return result
-
-
-def _by_particle(arguments: dict[str, Any]) -> bool:
-    if "vectorized" in arguments and "limit_state" not in arguments:  # which has its own way
-        return not checks.flag("vectorized", arguments["vectorized"])
-    return getattr(chain_of(arguments), "vectorized", True) is False
-
-
-def _thread_count(workers: int, executor: Executor | None) -> int:
-    if executor is not None:
-        if not isinstance(executor, Executor):
-            raise TypeError(
-                f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
-                "For a Dask client, pass client.get_executor()."
-            )
-        if workers != 1:
-            raise ValueError("An executor brings its own workers. Give workers or executor.")
-    if workers == -1:
-        return usable_cores()
-    return checks.count("workers (or -1 for all cores)", workers)

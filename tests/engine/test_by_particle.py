@@ -6,6 +6,7 @@ import os
 import shutil
 import threading
 import uuid
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -244,6 +245,23 @@ def test_restart_files_are_copied_and_cleaned_up(tmp_path, in_place):
     )
     assert list(map(read, population.states)) == list(expected.states)
     assert set(map(Path, population.states)) == set(tmp_path.iterdir()) and max(most) <= 3 * 20
+
+
+def test_a_simulator_that_refuses_to_be_steered_far_gives_the_same_bits_on_workers():
+    def step(rng, t, x):
+        if abs(noise := rng.normal()) > 5.5:
+            raise ArithmeticError("no convergence")
+        return x + noise
+
+    def call(**where):
+        options = {"horizon": 3, "relative_error": 0.2, "max_cost": 40_000, "rng": 1, **where}
+        chain = fk.Chain(WALK.initial, step, vectorized=False)
+        with warnings.catch_warnings(action="ignore", category=fk.EstimateWarning):
+            return fk.tail_probability(chain, lambda t, x: x, 5, **options)
+
+    with ThreadPoolExecutor(2) as threads:
+        alone, shared = call(), call(executor=threads)
+    assert alone.value == shared.value and agrees(alone, sf(5 / 3**0.5))
 
 
 def test_mistakes_are_named():

@@ -4,29 +4,28 @@ The engine stays in the caller's process, and still draws the noise and selects.
 of a function is cut into rows, which the workers share. So the bits depend on no worker.
 """
 
-import contextlib
 import os
 import threading
-import weakref
-from collections import Counter, deque
+from collections import Counter
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
 from .. import checks, states
 from ..checkpoint import codec
+from ..checkpoint.journal import Finished
 from ..checkpoint.slow_calls import SlowCalls
 from ..findings import OWN_GENERATOR, Findings
 from ..model import Chain, FeynmanKac
+from .ownership import Ownership
 from .packing import Held, has_objects, pack, released, unpack
 from .sharing import Sharing
 from .single import Draws, Functions, Noise, width
 
 # The arguments of each function that may be given with a chain.
-_SIGNATURES = {
+SIGNATURES: dict[str, str] = {
     "initial": "rng size",
     "step": "rng t x",
     "proposal": "rng t x y",
@@ -62,7 +61,7 @@ class Lifted:
 
     def __init__(self, arguments: dict[str, Any], workers: int, executor: Executor | None) -> None:
         chain, model = chain_of(arguments), arguments.get("model")
-        given = {name: f for name, f in arguments.items() if name in _SIGNATURES and callable(f)}
+        given = {name: f for name, f in arguments.items() if name in SIGNATURES and callable(f)}
         if other := [n for n, f in arguments.items() if n not in given and _is_function(f)]:
             raise TypeError(f"{other[0]} cannot act on one particle. Use a vectorized model.")
         if chain:
@@ -76,10 +75,7 @@ class Lifted:
         self._has_chain, self._lock = bool(chain), threading.RLock()
         self._survey: Any = None
         self._made = Counter[bytes]()  # moves by key, since a pilot may repeat one
-        self._owners = Counter[Any]()  # of each state to discard
-        self._states: dict[Any, Any] = {}
-        self._kept: set[Any] = set()
-        self._unowned: deque[Any] = deque()
+        self._ownership = Ownership(chain.discard) if chain and chain.discard else None
         self.journal: Any = None
         self.findings = Findings()
 
@@ -94,7 +90,6 @@ class Lifted:
     def share(self, workers: int, executor: Executor | None) -> None:
         """For one call: the first, or a later one on its result."""
         self.sharing = Sharing(self._functions, workers, executor)
-        self._discard: Any = self._functions.discard
 
     def __enter__(self) -> None:
         pass
@@ -102,19 +97,18 @@ class Lifted:
     def __exit__(self, kind: type[BaseException] | None, *details: Any) -> None:
         """Discard every state that is not in the result, unless a checkpoint still needs it."""
         self.sharing.stop()
-        if self.journal and kind is None:
-            self.journal.store.write()
-        if self._discard and not (self.journal and kind):
-            for identity in list(self._states.keys() - self._kept):
-                self._forget(identity)
-        self._discard = self.journal = None
+        if self._ownership and (not self.journal or kind in (None, Finished)):
+            self._write_the_journal()
+            self._ownership.discard_all()
+        self.journal = None
         self.sharing.go_on_here()
 
     def released(self, result: Any) -> Any:
         """With the user's own objects in it."""
 
         def keep(held: Held) -> Any:
-            self._kept.add(_identity(held.value))
+            if self._ownership:
+                self._ownership.keep(held)
             return held.value
 
         if hasattr(result, "_by_particle"):
@@ -123,13 +117,14 @@ class Lifted:
         return released(result, keep)
 
     def call(self, name: str, *arguments: Any) -> Any:
-        kinds = _SIGNATURES[name].split() if self._has_chain else ["x"]
+        kinds = SIGNATURES[name].split() if self._has_chain else ["x"]
         given = dict(zip(kinds, arguments, strict=False))
         count = given["size"] if "size" in given else states.size(given["x"])
         survey = self._surveyed() if "rng" in given else None
         draws: Draws = survey.draws.get(name, {}) if survey else {}
         noises = _noises(given["rng"], count, draws) if survey else []
-        self._discard_the_unowned()
+        if self._ownership:
+            self._ownership.discard_the_unowned(first=self._write_the_journal)
 
         def rows(**how: Any) -> list[tuple[Any, ...]]:
             columns = [
@@ -170,7 +165,7 @@ class Lifted:
             indices = missing[piece.start : piece.stop]
             results.update(zip(indices, values, strict=True))
             # A state that will be discarded cannot be looked at again, however cheap that is.
-            if calls and keys and (seconds >= _KEPT_FROM or self._discard):
+            if calls and keys and (seconds >= _KEPT_FROM or self._ownership):
                 calls.by_row = True
                 for index in indices:
                     calls.keep(keys[index], _wrapped(results[index]))
@@ -183,7 +178,7 @@ class Lifted:
             keys = [codec.digest(name, row) for row in rows]
         except codec.NeedsPickle:  # an observation of the user's own kind
             return []
-        if _SIGNATURES[name].startswith("rng") and self._discard:
+        if SIGNATURES[name].startswith("rng") and self._ownership:
             with self._lock:
                 for index, key in enumerate(keys):
                     self._made[key] += 1
@@ -204,38 +199,18 @@ class Lifted:
 
     def _hold(self, value: Any, name: bytes) -> Held:
         held = Held(value, name)
-        if self._discard:
-            with self._lock:
-                self._owners[identity := _identity(value)] += 1
-                self._states[identity] = value
-            weakref.finalize(held, self._unowned.append, identity)
+        if self._ownership:
+            self._ownership.add(held)
         return held
 
-    def _discard_the_unowned(self) -> None:
-        if not (self._unowned and self._discard):
-            return
-        with self._lock:
-            gone = [self._unowned.popleft() for _ in range(len(self._unowned))]
-            if self.journal:
-                self.journal.store.write()  # what was made from them must be safe first
-            self._owners.subtract(gone)
-            for identity in {
-                identity for identity in gone if not self._owners[identity]
-            } - self._kept:
-                self._forget(identity)
-
-    def _forget(self, identity: Any) -> None:
-        del self._owners[identity]
-        with contextlib.suppress(FileNotFoundError):  # a run that goes on meets it a second time
-            self._discard(self._states.pop(identity))
+    def _write_the_journal(self) -> None:
+        """What was made from a state must be safe before that is discarded."""
+        if self.journal:
+            self.journal.store.write()
 
 
 def _is_function(argument: Any) -> bool:
     return callable(argument) and not hasattr(argument, "rvs")
-
-
-def _identity(state: Any) -> Any:
-    return state if isinstance(state, str | PurePath) else id(state)
 
 
 def _noises(rng: np.random.Generator, count: int, draws: Draws) -> list[Noise]:

@@ -81,12 +81,18 @@ class Sharing:
     def stop(self) -> None:
         """End the threads that still wait for workers, and our processes if they are busy."""
         self._stopped = True
-        if self._away and self._pool:
-            self._pool.kill()
+        if self._away and (pool := self._pool):
+            self._pool = None
+            pool.kill()
+
+    def go_on(self) -> None:
+        """Once those threads have ended. A method may survive an error of the simulator."""
+        self._stopped, self._away = False, 0
 
     def go_on_here(self) -> None:
         """After the call, for the functions that its result keeps."""
-        self._executor, self._workers, self._stopped = None, 1, False
+        self._executor, self._workers = None, 1
+        self.go_on()
 
     def _where(self, name: str) -> Executor | None:
         cheap = self._seconds.get(name, _CHEAP) < _CHEAP
@@ -141,6 +147,8 @@ class Sharing:
                         continue
                     self._seconds[name] = (self._seconds.get(name, seconds) + seconds) / 2
                     done(pending.pop(future), results, seconds)
+            if self._stopped:
+                raise CancelledError
             if pool:
                 pool.was_used()
         except (BrokenExecutor, CannotUnpack) as error:

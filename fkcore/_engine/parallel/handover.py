@@ -54,17 +54,22 @@ class Crew:
             return
         try:
             parcel, expected = Parcel(self.probe, own_modules=True), self.probe()
-            # A model that counts, records or has its own generator must stay one object.
-            if parcel.pickled != Parcel(self.probe, own_modules=True).pickled:
+            if not expected.size or self._has_changed(parcel):
                 return
             pool = self._starting = Pool.of(self.size)
-            if np.array_equal(parcel.call(pool.executor), expected, equal_nan=True):
+            same = np.array_equal(parcel.call(pool.executor), expected)
+            if same and not self._has_changed(parcel):  # the threads have been at it meanwhile
                 pool.was_used()
                 self.pool = self._starting
         except BrokenExecutor:
             self.dismiss()
         except Exception:  # it cannot be sent, or does not work there: the threads go on
             return
+
+    def _has_changed(self, parcel: Parcel) -> bool:
+        """A model that counts, records or has its own generator must stay one object."""
+        assert self.probe is not None
+        return parcel.pickled != Parcel(self.probe, own_modules=True).pickled
 
 
 class Handover:
