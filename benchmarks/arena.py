@@ -24,9 +24,9 @@ class Timings(NamedTuple):
 
 
 class Contender:
-    """One library in a process of its own, on ``cores`` cores, held to AVX2 if asked."""
+    """One library in a process of its own, on one core, held to AVX2 if asked."""
 
-    def __init__(self, name: str, avx2: bool = False, cores: int = 1) -> None:
+    def __init__(self, name: str, avx2: bool = False) -> None:
         python = peer_python(name, PEERS[name]) if name in PEERS else sys.executable
         environment = os.environ | ONE_THREAD | {"XLA_FLAGS": XLA_ONE_THREAD}
         if avx2:
@@ -46,7 +46,7 @@ class Contender:
         )
         with contextlib.suppress(AttributeError):  # macOS cannot pin a process
             handle = psutil.Process(self.process.pid)
-            handle.cpu_affinity(handle.cpu_affinity()[-cores:])
+            handle.cpu_affinity(handle.cpu_affinity()[-1:])
 
     def ask(self, request: dict[str, Any]) -> dict[str, Any]:
         assert self.process.stdin and self.process.stdout

@@ -1,4 +1,4 @@
-"""How fkcore's time and memory grow: with N, the horizon, threads and a cluster; and start-up."""
+"""How fkcore's time and memory grow: with N and the horizon; start-up; and a Dask task's cost."""
 
 import os
 import subprocess
@@ -49,15 +49,12 @@ def peak_megabytes(code: str) -> float:
 
 
 def growth() -> None:
-    one, two = Contender("fkcore"), Contender("fkcore", cores=2)
+    one = Contender("fkcore")
     usual = {"work": "walk", "particles": 20_000}
-    many = {"work": "walk", "particles": 2000, "replicates": 2000}
     small, large = race([(one, usual), (one, usual | {"particles": 2_000_000})], 15)
     row("a particle-step at N = 2e6, over one at 2e4", ratio(large, small) / 100)
     short, long = race([(one, usual | {"horizon": n, "alpha": 0.1}) for n in (100, 1000)], 9)
     row("time at horizon 1,000, over horizon 100", ratio(long, short))
-    alone, shared = race([(two, many), (two, many | {"workers": 2})], 15)
-    row("speed of `workers=2`, over one worker (N = 2,000 x 2,000)", ratio(alone, shared))
 
 
 def memory() -> None:
@@ -90,14 +87,8 @@ def cluster() -> None:
     model = fk.FeynmanKac(walk, lambda t, previous, x: x - previous, 10)
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **options) as local, Client(local) as client:
-
-        def timed(**where: object) -> float:
-            options = {"particles": 2000, "replicates": 20_000, "progress": False, **where}
-            return seconds(lambda: fk.normalizer(model, **options))
-
         executor = client.get_executor()
-        ratios = [timed() / timed(executor=executor) for _ in range(4)][1:]
-        row("speed of two Dask workers, over one thread (N = 2,000 x 20,000)", np.median(ratios))
+        fk.normalizer(model, particles=2000, replicates=100, executor=executor)  # warms up
         # The client and the scheduler share this process, so its CPU time is theirs.
         submitted, submit = [], executor.submit
         executor.submit = lambda *task: submitted.append(None) or submit(*task)

@@ -61,4 +61,5 @@ def test_dask_and_threads_change_no_bit(name, client, monkeypatch):
         if compared:
             break
     assert compared
-    assert sum(count >= 3 for count in shared) >= 2  # on the threads, and on the cluster
+    if name != "run":  # which is one population
+        assert sum(count >= 3 for count in shared) >= 2  # on the threads, and on the cluster

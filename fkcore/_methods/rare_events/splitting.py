@@ -185,7 +185,7 @@ def hitting_probability(
         [block.sample for block in blocks],
         HittingEstimate,
         particles=size.particles,
-        pilot_cost=size.cost + running.findings.take_moves(),
+        pilot_cost=size.cost + (running.findings.take_moves() if relative_error else 0),
         if_extinct=(
             f"Every path stopped, at level {max(block.highest for block in blocks):.6g} at best, "
             f"and the target is {target:.6g}. The estimate 0 has no error bar. The event may be "

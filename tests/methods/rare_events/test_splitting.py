@@ -137,7 +137,9 @@ def test_only_unfinished_particles_move():
         return game(0.4).step(rng, t, x)
 
     chain = fk.Chain(game(0.4).initial, step)
-    assert fk.hitting_probability(chain, fortune, 6, stop=ruined, replicates=3).cost == sum(moved)
+    assert fk.hitting_probability(chain, fortune, 6, stop=ruined, replicates=3).cost == sum(
+        moved[3:]
+    )
 
 
 def test_one_run_has_an_error_bar_of_the_right_size():
