@@ -31,6 +31,7 @@ class Journal:
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
         given: Seed = arguments["rng"]
         self.rng, self.objects = generator(given), False
+        self.fast_functions: set[str] = set()  # by their last call, in any block
         self._call = {"the function": call, **identity.described(arguments)}
         self._call["rng"] = "None" if given is None else identity.seed_text(self.rng)
         self.store = Store(Path(path).expanduser().absolute())

@@ -32,7 +32,7 @@ class SlowCalls:
     def __init__(self, journal: Journal, owner: bytes) -> None:
         self.journal, self.owner = journal, owner
         self.by_row = False  # whether the call under way has kept its rows one by one
-        self._fast: set[str] = set()
+        self._fast = journal.fast_functions
         self._inside, self._bytes = False, 0
         self._resuming = journal.store.has_work_of(owner)
 

@@ -13,6 +13,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+Change = tuple[str, tuple[Any, ...]]  # a statement and its values
+
 VERSION = 1
 _APPLICATION = int.from_bytes(b"fkck")
 _WRITE_SECONDS = 0.5
@@ -32,8 +34,10 @@ class Store:
     def __init__(self, path: Path) -> None:
         self.path, self.facts = path, dict[str, Any]()
         self.keys: set[bytes] = set()  # of the work that was there at the start
-        self._lock, self._closing = threading.RLock(), threading.Event()
-        self._waiting: list[tuple[str, tuple[Any, ...]]] = []
+        # Two locks, so that the run can add changes while the disk takes the last ones.
+        self._lock, self._adding = threading.RLock(), threading.Lock()
+        self._closing = threading.Event()
+        self._waiting: list[Change] = []
         self._waiting_bytes, self._failure = 0, list[Exception]()
         self._was_there = path.exists()
         if path.is_dir() or not path.parent.is_dir():
@@ -58,39 +62,39 @@ class Store:
         return row and row[0]
 
     def put(self, key: bytes, owner: bytes, content: bytes) -> None:
-        row = key, owner, content, zlib.crc32(content, zlib.crc32(key))
-        self._change("INSERT OR REPLACE INTO work VALUES (?, ?, ?, ?)", row, len(content))
+        self._change(_putting(key, owner, content), size=len(content))
 
     def has_work_of(self, owner: bytes) -> bool:
         return owner in self._owners
 
     def forget(self, owner: bytes) -> None:
         """The work that served this block."""
-        self._change("DELETE FROM work WHERE owner = ?", (owner,))
+        self._change(("DELETE FROM work WHERE owner = ?", (owner,)))
 
     def replace(self, key: bytes, owner: bytes, content: bytes) -> None:
         """Put this in the place of all the owner's work, in one step. No owner means all work."""
-        with self._lock:
-            forgetting = "DELETE FROM work WHERE owner = ? OR ?", (owner, not owner)
-            self._waiting.append(forgetting)
-            self.put(key, owner, content)
+        forgetting = "DELETE FROM work WHERE owner = ? OR ?", (owner, not owner)
+        self._change(forgetting, _putting(key, owner, content), size=len(content))
 
     def note(self, name: str, fact: Any) -> None:
         self.facts[name], content = fact, json.dumps(fact).encode()
         row = name, content, zlib.crc32(content, zlib.crc32(name.encode()))
-        self._change("INSERT OR REPLACE INTO facts VALUES (?, ?, ?)", row)
+        self._change(("INSERT OR REPLACE INTO facts VALUES (?, ?, ?)", row))
 
     def write(self) -> None:
-        """All that is waiting, or nothing of it."""
-        with self._lock, self._explained():
+        """All that is waiting, or nothing of it, and then nothing later either."""
+        with self._lock:
             if self._failure:
                 raise self._failure[0]
-            if self._waiting:
-                with self._database:
-                    self._database.execute("BEGIN")
-                    for change in self._waiting:
+            with self._adding:
+                changes, self._waiting, self._waiting_bytes = self._waiting, [], 0
+            try:
+                with self._explained(), self._database:
+                    for change in [("BEGIN", ()), *changes] if changes else []:
                         self._database.execute(*change)
-                self._waiting, self._waiting_bytes = [], 0
+            except Exception as error:
+                self._failure.append(error)
+                raise
 
     def close(self) -> None:
         with self._lock:
@@ -140,25 +144,21 @@ class Store:
                 raise sqlite3.DatabaseError("a checksum is wrong")
             yield key, content
 
-    def _change(self, statement: str, values: tuple[Any, ...], size: int = 0) -> None:
-        with self._lock:
-            if self._closing.is_set():
-                return  # a thread that outlives an interrupted call
-            self._waiting.append((statement, values))
+    def _change(self, *changes: Change, size: int = 0) -> None:
+        if self._closing.is_set():
+            return  # a thread that outlives an interrupted call
+        with self._adding:
+            self._waiting += changes
             self._waiting_bytes += size
-            if self._failure or self._waiting_bytes > _MOST_WAITING:
-                self.write()
+        if self._failure or self._waiting_bytes > _MOST_WAITING:
+            self.write()
 
     def _keep_writing(self) -> None:
-        while not self._closing.wait(_WRITE_SECONDS):
-            with self._lock:
-                if self._closing.is_set():
-                    return
-                try:
-                    self.write()
-                except Exception as error:  # the run meets it at its next change
-                    self._failure.append(error)
-                    return
+        with contextlib.suppress(Exception):  # the run meets the failure at its next change
+            while not self._closing.wait(_WRITE_SECONDS):
+                with self._lock:
+                    if not self._closing.is_set():
+                        self.write()
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -180,3 +180,8 @@ class Store:
                 f"{self.path} is damaged, or is not a checkpoint of fkcore: {error}. It is left "
                 "as it is. Restore a copy, or name another file to start again."
             ) from None
+
+
+def _putting(key: bytes, owner: bytes, content: bytes) -> Change:
+    row = key, owner, content, zlib.crc32(content, zlib.crc32(key))
+    return "INSERT OR REPLACE INTO work VALUES (?, ?, ?, ?)", row

@@ -58,10 +58,7 @@ class WideLook:
         z = wide(dimension, depth).draw(self._rng, _WIDE_DRAWS, dimension)
         z = z[self._safety(z) <= 0]
         some = sample.take(np.arange(0, len(sample.z), -(-len(sample.z) // _MOST_ROWS)))
-        # In few dimensions most hits lie past some sampled point, which spares the clusters.
-        outer = some.z[np.linalg.norm(some.z, axis=1) > 1.5]
-        z = z[~(z @ outer.T >= np.einsum("ij,ij->i", outer, outer)).any(axis=1)]
-        for part in clusters(some, np.zeros(len(some.z))) if len(z) else []:
+        for part in clusters(some, np.zeros(len(some.z))):
             if np.linalg.norm(centre := some.take(part).mean) > 1.5:
                 z = z[~beyond(z, centre, 0.8)]
         for _ in range(_MOST_DESCENTS):
