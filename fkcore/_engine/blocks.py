@@ -74,13 +74,15 @@ class _Plan(Generic[Summary]):
         def advance(more: int) -> None:
             nonlocal moves
             moves += more
+            if place:
+                place.moves = moves
             self.monitor.advance(more)
             if watch:
                 watch(more)
 
         start, stop = (self.replicates * k // self.blocks for k in (index, index + 1))
         rng = stream(self.root, index)
-        with self.stage.running(index):
+        with self.stage.running(index) as place:
             summary = self.task(
                 Block(index, stop - start, self.particles, rng, advance, self.fixed_lengths)
             )
@@ -105,7 +107,8 @@ def replicate(
     ``row_bytes`` is the memory that a particle needs (see `memory.swarm_row_bytes`), and
     ``steps`` its number of moves, if known. With ``batched`` off, each block is one replicate;
     otherwise replicates are put together until a block has at least ``least_rows`` rows.
-    A task may run in another process, so it should return its warnings, not issue them.
+    A task may run in another process, or be found in a checkpoint, so it should return its
+    warnings, not issue them. A long loop in it should be `resumable`.
 
     ``log_estimates`` reads one a replicate from a summary, for the progress bar. A checkpoint
     knows a block by its seed and sizes, and by the arrays in ``depends_on``.
@@ -124,8 +127,7 @@ def replicate(
 
     root, total = entropy(running.rng), None if steps is None else replicates * particles * steps
     stage = Stage(context.journal, (root, particles, replicates, blocks, steps, depends_on))
-    # A pilot may change the caller's objects, so its summary is not all that it leaves.
-    results: dict[int, tuple[Summary, int]] = {} if running.is_pilot else stage.finished(blocks)
+    results: dict[int, tuple[Summary, int]] = stage.finished(blocks)
     missing = [k for k in range(blocks) if k not in results] if results else range(blocks)
     if (running.threads > 1 or running.executor) and not context.lifted:
         stage.lend(missing)
@@ -134,8 +136,7 @@ def replicate(
     def done(places: range, new: list[tuple[Summary, int]]) -> None:
         for place, result in zip(places, new, strict=True):
             results[missing[place]] = result
-            if not running.is_pilot:
-                stage.keep(missing[place], result)
+            stage.keep(missing[place], result)
             if log_estimates:
                 monitor.include(log_estimates(result[0]))
         stage.note_progress(monitor, len(results), blocks)

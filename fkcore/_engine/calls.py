@@ -90,7 +90,7 @@ def run(
         swarm = Swarm(model, block, selection)
         genealogy = Genealogy(swarm, products=True, paths=keep_paths)
         ess = np.zeros(model.horizon)
-        for t in swarm.steps():
+        for t in swarm.steps(genealogy, ess):
             genealogy.record()
             ess[t] = swarm.ess[0]
         genealogy.record()

@@ -11,7 +11,9 @@ import numpy as np
 
 from . import checks
 from .by_particle.lifting import Lifted
+from .checkpoint import codec
 from .checkpoint.journal import Journal
+from .checkpoint.snapshots import Place, standing_at
 from .findings import Findings
 from .parallel.handover import Crew
 from .parallel.parcels import Parcel
@@ -49,7 +51,9 @@ class Context:
     def entered(self) -> Iterator[None]:
         token = _current.set(self)
         try:
-            with checks.intercepted_by(None):  # a call made by another call's model is its own
+            # A call made by another call's model is its own.
+            place = Place(self.journal, codec.digest("the call")) if self.journal else None
+            with checks.intercepted_by(None), standing_at(place):
                 yield
         finally:
             _current.reset(token)

@@ -4,7 +4,6 @@ import numpy as np
 
 from .._kernels.resampling import gather_and_add
 from . import states
-from .checkpoint.snapshots import Snapshots
 from .pooling import OneRun
 from .swarm import Swarm
 
@@ -31,15 +30,8 @@ class Genealogy:
 
     def follow(self) -> None:
         """Run the swarm to its end."""
-        snapshots = Snapshots(self._swarm)
-        if kept := snapshots.resume():
-            self.log_products, self.families, self.generations, self.ancestors = kept
-            self._swarm.select()
-            self._swarm.mutate()
-        for _ in self._swarm.steps():
+        for _ in self._swarm.steps(self):
             self.record()
-            if snapshots.due:
-                snapshots.keep(self.log_products, self.families, self.generations, self.ancestors)
         self.record()
 
     def record(self) -> None:

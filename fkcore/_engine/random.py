@@ -97,11 +97,17 @@ class Generator(np.random.Generator):
             self._tape = None
         tape.append((self.position, None))
 
-    def play(self, tape: list[Any]) -> None:
+    def go_to(self, position: tuple[Any, ...]) -> None:
         bits: Any = self.bit_generator
-        for (state, was_read, children), effect in tape:
-            bits.state, bits.was_read = state, was_read
-            bits.seed_seq.spawn(children - bits.seed_seq.n_children_spawned)
+        state, bits.was_read, children = position
+        # Streams of generators that are gone keep their places, for those that are yet to be made.
+        bits.streams += [np.zeros(3, np.uint64) for _ in state["streams"][len(bits.streams) :]]
+        bits.state = state
+        bits.seed_seq.spawn(children - bits.seed_seq.n_children_spawned)
+
+    def play(self, tape: list[Any]) -> None:
+        for position, effect in tape:
+            self.go_to(position)
             if effect:
                 self._repeat_effect(*effect)
 

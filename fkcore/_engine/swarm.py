@@ -13,6 +13,7 @@ from .._kernels.resampling import multinomial
 from .._kernels.weights import EXTINCTION, INVALID, has_nan_or_inf, weigh
 from . import checks, quasi, states
 from .blocks import Block
+from .checkpoint.snapshots import resumable
 from .checks import FLOAT
 from .model import Model, Unweighted
 from .random import PCG64DXSM, Generator
@@ -110,23 +111,29 @@ class Swarm:
         self.log_potentials = np.empty(self.rows)
         self.extinct_at = np.full(replicates, -1)
         self.failed = np.zeros(self.rows, bool) if drop_failed else None
-        self.killed = self.extinct = self._just_died = False
+        self.killed = self.extinct = self._just_died = self._weighed = False
         self.t = self.selections = self.cost = 0
         self.parents: states.State = None
         if paused is None:
             self._populate()
         else:
-            self.resume(paused)
+            self._resume(paused)
 
-    def steps(self) -> Iterator[int]:
-        """Run to the horizon, pausing after each weighing. Ends early if all replicates die."""
-        while self.t < self.horizon:
-            self.weigh()
-            if self.extinct:
-                return
-            yield self.t
-            self.select()
-            self.mutate()
+    def steps(self, *gathered: Any) -> Iterator[int]:
+        """Run to the horizon, pausing after each weighing. Ends early if all replicates die.
+
+        ``gathered`` holds all that the caller's loop changes, as `resumable` asks.
+        """
+        first = self.t
+        for t in resumable(range(first, self.horizon + 1), self.block, self, *gathered):
+            if t > first:
+                self.select()
+                self.mutate()
+            if t < self.horizon:
+                self.weigh()
+                if self.extinct:
+                    return
+                yield t
 
     def weigh(self, log_potentials: np.ndarray | None = None) -> None:
         """Multiply the weights by G_t, or by these values instead, and gamma(1) by their mean."""
@@ -137,7 +144,7 @@ class Swarm:
             checks.refuse_nan_or_inf(self._potential_name, self.t, logs, self.states)
             logs = self.carried.reshape(-1)
             logs += self.log_potentials
-        met = weigh(logs, self.scaled_weights, self.tally)
+        met, self._weighed = weigh(logs, self.scaled_weights, self.tally), True
         self._just_died = met == EXTINCTION
         if met:
             if met == INVALID:
@@ -182,7 +189,7 @@ class Swarm:
     def mutate(self) -> None:
         """Move each row from its ancestor by the chain's step."""
         self.t += 1
-        self.parents = self.states
+        self.parents, self._weighed = self.states, False
         if self._in_one_piece and type(self.parents) is np.ndarray and self.parents.dtype is FLOAT:
             self._move_floats()
         else:
@@ -234,17 +241,21 @@ class Swarm:
             {name: value for name, value in vars(self.rng).items() if name != "_stream"},
         )
 
-    def resume(self, paused: Paused) -> None:
+    def _resume(self, paused: Paused) -> None:
         """Stand where a swarm of the same block was paused. The next step starts by selecting."""
         for name, value in paused.attributes.items():
             setattr(self, name, value)
         for name, array in paused.arrays.items():
             getattr(self, name)[:] = array
-        self.rng.play(
-            [((paused.bit_generator, paused.rewinds, paused.seed.n_children_spawned), None)]
-        )
+        self.rng.go_to((paused.bit_generator, paused.rewinds, paused.seed.n_children_spawned))
         for name, value in paused.lattice.items():
             setattr(self.rng, name, deepcopy(value))
+
+    @property
+    def not_kept(self) -> tuple[str, ...]:
+        """By a checkpoint: what the rest of the step writes before it reads."""
+        spent = ("parents", "ancestors", "log_potentials") if self._weighed else ("scaled_weights",)
+        return "_scratch", "_flat_scratch", *spent
 
     @property
     def weights(self) -> np.ndarray:

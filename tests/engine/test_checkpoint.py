@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from examples import numbers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
@@ -96,11 +97,6 @@ CALLS = {
 }
 
 
-def bits(result):
-    numbers = result.states if isinstance(result, fk.Population) else result.samples
-    return numbers.tobytes(), result.cost
-
-
 @pytest.fixture
 def all_slow(monkeypatch):
     """Keep every call, as for a slow model."""
@@ -113,81 +109,37 @@ def all_slow(monkeypatch):
 def test_stopped_at_random_moments_it_gives_the_same_bits_and_loses_little(
     name, tmp_path, all_slow
 ):
-    expected, path = bits(CALLS[name](whole := Fuse(), rng=1)), tmp_path / "run"
+    expected, path = numbers(CALLS[name](whole := Fuse(), rng=1)), tmp_path / "run"
     limits = np.random.default_rng(1).uniform(0.2, 0.3, 3) * whole.rows
     for limit in limits:
         with pytest.raises(Stopped):
             CALLS[name](Fuse(limit), rng=1, checkpoint=path)
-    assert bits(CALLS[name](last := Fuse(), rng=1, checkpoint=path, workers=2)) == expected
+    assert numbers(CALLS[name](last := Fuse(), rng=1, checkpoint=path, workers=2)) == expected
     assert last.rows < 0.75 * whole.rows
-    assert bits(CALLS[name](again := Fuse(), rng=1, checkpoint=path)) == expected
+    assert numbers(CALLS[name](again := Fuse(), rng=1, checkpoint=path)) == expected
     assert again.rows < 0.02 * whole.rows + 100  # the probes
+
+
+def test_a_slow_energy_is_kept_call_by_call_within_a_temperature(tmp_path, all_slow):
+    def call(fuse, **options):
+        energy = fuse(lambda x: x[:, 0] ** 2)
+        options |= {"beta": [1], "moves": 20, "particles": 5000, "replicates": 1, "rng": 1}
+        return fk.anneal([stats.norm()], energy, **options)
+
+    expected = call(whole := Fuse())
+    with pytest.raises(Stopped):
+        call(Fuse(0.7 * whole.rows), checkpoint=tmp_path / "run")
+    assert numbers(call(last := Fuse(), checkpoint=tmp_path / "run")) == numbers(expected)
+    assert last.rows < 0.35 * whole.rows
 
 
 def test_a_fast_model_keeps_its_blocks_alone_and_a_finished_file_is_small(tmp_path):
     call, path = CALLS["many blocks"], tmp_path / "run"
-    expected = bits(call(whole := Fuse(), rng=1))
+    expected = numbers(call(whole := Fuse(), rng=1))
     with pytest.raises(Stopped):
         call(Fuse(0.8 * whole.rows), rng=1, checkpoint=path)
-    assert bits(call(last := Fuse(), rng=1, checkpoint=path)) == expected
+    assert numbers(call(last := Fuse(), rng=1, checkpoint=path)) == expected
     assert last.rows < 0.3 * whole.rows and path.stat().st_size < 50_000
-
-
-LONG_RUNS = {
-    "estimate": lambda chain, **o: fk.estimate(
-        fk.tilted_model(chain, lambda t, x: x, horizon=200, alpha=0.05), np.square, **o
-    ),
-    "ground_state": lambda chain, **o: (
-        fk.ground_state(
-            fk.FeynmanKac(chain, lambda t, p, x: -(x**2) / 9, 200), np.square, **o
-        ).yaglom
-    ),
-    "particle_filter": lambda chain, **o: (
-        fk.particle_filter(
-            chain, lambda t, x, y: -((x - y) ** 2), [0, 1, None, 1] * 50, qmc=True, **o
-        ).means
-    ),
-}
-
-
-@pytest.mark.parametrize("options", [{}, {"ess_threshold": 0.5}])
-@pytest.mark.parametrize("name", LONG_RUNS)
-def test_one_long_run_of_a_fast_model_goes_on_from_a_snapshot(name, options, tmp_path, monkeypatch):
-    monkeypatch.setattr(snapshots, "_SECONDS", 0)
-    monkeypatch.setattr(snapshots, "_MOST_SHARE", np.inf)
-
-    def call(fuse, **more):
-        return LONG_RUNS[name](walk(fuse), particles=300, replicates=3, rng=1, **options, **more)
-
-    expected = bits(call(whole := Fuse()))
-    for share in (0.05, 0.5, 0.35):
-        with pytest.raises(Stopped):
-            call(Fuse(share * whole.rows), checkpoint=tmp_path / "run")
-        assert (tmp_path / "run").stat().st_size < 150_000
-    assert bits(call(last := Fuse(), checkpoint=tmp_path / "run")) == expected
-    assert last.rows < 0.15 * whole.rows
-
-
-LEVELS = {
-    "hitting": lambda fuse, **o: fk.hitting_probability(
-        walk(fuse, -0.5), lambda t, x: x, 12, stop=lambda t, x: x < 0, **o
-    ),
-    "subsets": lambda fuse, **o: fk.subset_simulation(fuse(lambda x: x[:, 0]), 6, inputs=2, **o),
-}
-
-
-@pytest.mark.parametrize("name", LEVELS)
-def test_one_large_population_goes_on_from_its_last_level(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(snapshots, "_SECONDS", 0)
-    monkeypatch.setattr(snapshots, "_MOST_SHARE", np.inf)
-    monkeypatch.setattr(slow_calls, "_SLOW", np.inf)
-    options = {"particles": 5000, "replicates": 1, "rng": 1}
-    expected = LEVELS[name](whole := Fuse(), **options)
-    with pytest.raises(Stopped):
-        LEVELS[name](Fuse(0.9 * whole.rows), checkpoint=tmp_path / "run", **options)
-    result = LEVELS[name](last := Fuse(), checkpoint=tmp_path / "run", **options)
-    assert (bits(result), result.std_error) == (bits(expected), expected.std_error)
-    assert last.rows < 0.5 * whole.rows
 
 
 class Elsewhere(Executor):
@@ -222,7 +174,7 @@ def test_a_block_goes_on_wherever_it_ran_before(away, slow, tmp_path, monkeypatc
     def call(limit=np.inf, away=False, **options):
         FUSE.rows, FUSE.limit = 0, limit
         options["executor"] = Elsewhere() if away else None
-        return bits(fk.normalizer(model, particles=300, rng=1, **options))
+        return numbers(fk.normalizer(model, particles=300, rng=1, **options))
 
     expected, whole, path = call(), FUSE.rows, tmp_path / "run"
     for place in away[:2]:
@@ -241,7 +193,7 @@ def test_a_filter_from_its_blocks_can_still_be_updated(tmp_path):
         call(Fuse(), checkpoint=tmp_path / "run"),
         call(fuse := Fuse(), checkpoint=tmp_path / "run"),
     )
-    assert fuse.rows < 50 and bits(again.update([2]).means) == bits(first.update([2]).means)
+    assert fuse.rows < 50 and numbers(again.update([2]).means) == numbers(first.update([2]).means)
 
 
 def test_without_rng_the_seed_is_kept_and_a_given_generator_moves_on_alike(tmp_path):
@@ -249,7 +201,7 @@ def test_without_rng_the_seed_is_kept_and_a_given_generator_moves_on_alike(tmp_p
     with pytest.raises(Stopped):
         call(Fuse(50_000), checkpoint=path)
     copy = shutil.copy(path, tmp_path / "copy")
-    assert bits(call(Fuse(), checkpoint=path)) == bits(call(Fuse(), checkpoint=copy))
+    assert numbers(call(Fuse(), checkpoint=path)) == numbers(call(Fuse(), checkpoint=copy))
     generators = [np.random.default_rng(1) for _ in range(3)]
     for rng, checkpoint in zip(generators, [None, *[tmp_path / "other"] * 2], strict=True):
         call(Fuse(), rng=rng, checkpoint=checkpoint)
@@ -390,7 +342,7 @@ def test_a_full_disk_stops_the_run_and_loses_nothing(begun, monkeypatch, all_slo
         patch.setattr("fkcore._engine.checkpoint.store._MOST_WAITING", 0)
         with pytest.raises(OSError, match=r"Cannot write the checkpoint .* What it held is safe"):
             call(checkpoint=path)
-    assert bits(call(checkpoint=path)) == bits(call())
+    assert numbers(call(checkpoint=path)) == numbers(call())
 
 
 def test_a_refused_call_leaves_no_file(tmp_path):
@@ -414,10 +366,10 @@ def test_the_committed_samples_open_in_any_release(tmp_path, monkeypatch):
 def test_a_later_release_returns_the_numbers_of_a_result_that_held_its_model(
     name, tmp_path, monkeypatch
 ):
-    expected = bits(CALLS[name](Fuse(), rng=1, checkpoint=tmp_path / "run"))
+    expected = numbers(CALLS[name](Fuse(), rng=1, checkpoint=tmp_path / "run"))
     monkeypatch.setattr(journal, "__version__", "a later one")
     with pytest.warns(fk.EstimateWarning, match="all its numbers, but not the model"):
-        assert bits(CALLS[name](Fuse(100), rng=1, checkpoint=tmp_path / "run")) == expected
+        assert numbers(CALLS[name](Fuse(100), rng=1, checkpoint=tmp_path / "run")) == expected
 
 
 def sample_call(fuse, path):

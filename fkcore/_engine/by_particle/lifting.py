@@ -166,7 +166,7 @@ class Lifted:
             results.update(zip(indices, values, strict=True))
             # A state that will be discarded cannot be looked at again, however cheap that is.
             if calls and keys and (seconds >= _KEPT_FROM or self._ownership):
-                calls.by_row = True
+                calls.in_parts = True
                 for index in indices:
                     calls.keep(keys[index], _wrapped(results[index]))
 
@@ -194,6 +194,7 @@ class Lifted:
                 self.findings.deterministic = not (survey.drew or survey.own_generator)
                 if self.journal:
                     self.journal.objects = has_objects(survey.layout)
+                    self.journal.discards = self._ownership is not None
                 self._survey = survey
         return self._survey
 

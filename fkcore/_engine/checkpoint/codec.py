@@ -44,6 +44,10 @@ def encode(thing: Any, objects: bool = False, whole: bool = True) -> bytes:
         if type(part) in (type(None), bool, int, float, str):
             return part
         if type(part) is np.ndarray or isinstance(part, np.generic):
+            if part.ndim > 1 and not part.flags.c_contiguous:  # its sums depend on its layout
+                axes = np.argsort(np.negative(np.abs(part.strides)), kind="stable")
+                inner = np.ascontiguousarray(np.transpose(part, axes))
+                return ["transposed", np.argsort(axes).tolist(), tree(inner)]
             if part.dtype.kind in _PLAIN_KINDS:
                 kind = "array" if type(part) is np.ndarray else "scalar"
                 return [kind, part.dtype.str, part.shape, keep(part.tobytes())]
@@ -77,6 +81,8 @@ def decode(content: bytes, objects: bool = False) -> Any:
             case ["array" | "scalar" as kind, dtype, shape, size]:
                 array = np.frombuffer(take(size), np.dtype(dtype)).reshape(shape).copy()
                 return array if kind == "array" else array[()]
+            case ["transposed", axes, array]:
+                return built(array).transpose(axes)
             case ["pickle", size]:
                 if not objects:
                     raise NeedsPickle("an object")

@@ -63,7 +63,7 @@ def _plain(value: Any, depth: int) -> Any:
         return (
             _plain(array.tolist(), depth)
             if array.dtype.kind in "OUV" or array.size < 1000
-            else array
+            else np.ascontiguousarray(array)
         )
     if isinstance(value, list | tuple | range):
         return [_plain(entry, depth + 1) for entry in value]

@@ -9,6 +9,8 @@ from .store import Store
 class Shelf:
     """``objects`` says that states need pickle. Without a store, it finds and keeps nothing."""
 
+    discards = False  # whether the user's `discard` is told of the states that no particle has
+
     def __init__(self, store: Store | None, objects: bool, fast_functions: set[str]) -> None:
         self.store, self.objects = store, objects
         self.fast_functions = fast_functions  # by their last call, in any block

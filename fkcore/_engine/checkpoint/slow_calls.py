@@ -12,10 +12,11 @@ from typing import Any
 from .. import checks
 from ..random import Generator
 from . import codec
-from .shelf import Shelf
+from .snapshots import Place
 
+_OF_MOVES = "step", "move", "propose", "stop"
 _PURE = frozenset(
-    ["step", "move", "propose", "score", "energy", "limit_state", "log_potential", "log_likelihood"]
+    [*_OF_MOVES, "score", "energy", "limit_state", "log_potential", "log_factor", "log_likelihood"]
 )
 _SLOW = 0.002  # seconds
 _BYTES_A_SECOND = 4e6  # of a call's own time; hashing and writing are a hundred times faster
@@ -29,54 +30,48 @@ _FULL = (
 class SlowCalls:
     """Stands between `checks.call` and the user's functions, in the thread of one block."""
 
-    def __init__(self, shelf: Shelf, owner: bytes) -> None:
-        self.shelf, self.owner = shelf, owner
-        self.by_row = False  # whether the call under way has kept its rows one by one
-        self._fast = shelf.fast_functions
-        self._inside, self._bytes = False, 0
-        self._resuming = shelf.has_work_of(owner)
+    def __init__(self, place: Place) -> None:
+        self._place, self._block, self.shelf = place, place.path, place.shelf
+        # Whether the call under way is kept in parts: its rows, or the calls that it makes itself.
+        self.in_parts = False
+        self._fast = self.shelf.fast_functions
+        self._resuming = self.shelf.has_work_of(self._block)
 
     def keep(self, key: bytes, thing: Any) -> None:
-        if self._bytes < _MOST_BYTES:
-            self._bytes += self.shelf.keep(key, self.owner, thing)
-            if self._bytes >= _MOST_BYTES:
+        place = self._place
+        if place.bytes_of_calls < _MOST_BYTES:
+            place.bytes_of_calls += self.shelf.keep(key, place.path, thing)
+            if place.bytes_of_calls >= _MOST_BYTES:
                 checks.warn(_FULL)
 
-    def replace_all(self, key: bytes, content: bytes) -> None:
-        if store := self.shelf.writable():
-            store.replace(key, self.owner, content)
-        self._bytes = 0
-
     def __call__(self, name: str, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-        if self._inside or name not in _PURE:
+        if name not in _PURE:
             return function(*arguments)
         rng = arguments[0] if isinstance(arguments[0], Generator) else None
         key = self._key(name, rng, arguments) if self._resuming or name not in self._fast else None
+        self.in_parts = True  # for a method's own step, if that makes this call
         if key and (found := self.shelf.find(key)):
             [(result, tape)] = found
             if rng:
                 rng.play(tape)
             return result
         taping: Any = rng.taped() if rng and key else contextlib.nullcontext([])
-        self._inside, self.by_row, start = True, False, time.perf_counter()
-        try:
-            with taping as tape:
-                result = function(*arguments)
-        finally:
-            self._inside = False
-        seconds = time.perf_counter() - start
+        self.in_parts, start = False, time.perf_counter()
+        with taping as tape:
+            result = function(*arguments)
+        seconds, whole, self.in_parts = time.perf_counter() - start, not self.in_parts, True
         if seconds < _SLOW or _size(result) > seconds * _BYTES_A_SECOND:
             self._fast.add(name)
         else:
             self._fast.discard(name)
-            if key and not self.by_row:
+            if key and whole:
                 self.keep(key, (result, tape))
         return result
 
     def _key(self, name: str, rng: Generator | None, arguments: tuple[Any, ...]) -> bytes | None:
         try:
             return codec.digest(
-                self.owner.hex(), name, rng and rng.position, arguments[bool(rng) :]
+                self._block.hex(), name, rng and rng.position, arguments[bool(rng) :]
             )
         except codec.NeedsPickle:
             return None

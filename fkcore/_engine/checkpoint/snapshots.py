@@ -1,62 +1,132 @@
-"""One long run, saved whole every few seconds. Each snapshot replaces all before it."""
+"""Work that is too fast to be kept move by move: a long loop is saved whole, every few seconds.
 
+Without a checkpoint, `resumable` is its range and `remembered` is a plain call.
+"""
+
+import contextlib
 import math
+import sys
 import time
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
 
 from .. import checks
-from ..random import Generator
-from ..swarm import Swarm
 from . import codec
-from .slow_calls import SlowCalls
+from .changes import Changes
+from .shelf import Shelf
+
+Result = TypeVar("Result")
+
+UNTIL_BREAK = range(sys.maxsize)
 
 _SECONDS = 2.0
-_MOST_SHARE = 0.02  # of the run's time
+_WORTH_REMEMBERING = 0.2  # seconds
+_MOST_SHARE = 0.03  # of the run's time
 _BYTES_A_SECOND = 1e8  # at which a snapshot is taken to be written
 _MOST_BYTES = 2**29
+_TOO_LARGE = (
+    "A population takes over half a gigabyte, which is too much for the checkpoint to save while "
+    "it runs. It is safe only when it has ended. Use more replicates of fewer particles."
+)
 
 
-class Snapshots:
-    """Of a swarm, or of the generator of a loop that has none.
+class Moving(Protocol):
+    """A `Block`."""
 
-    Without a checkpoint it finds none, and none is ever due.
+    @property
+    def rng(self) -> Any: ...
+    @property
+    def advance(self) -> Callable[[int], None]: ...
+
+
+@dataclass
+class Place:
+    """Where a block, or the call itself, stands among its nested loops.
+
+    What is kept there has ``path`` as its owner. A loop's path begins those of all within it, so
+    its snapshot replaces all that they have kept.
     """
 
-    def __init__(self, subject: Swarm | Generator) -> None:
-        self._subject, calls = subject, checks.interceptor()
-        self._calls = calls if isinstance(calls, SlowCalls) else None
-        self._next = time.monotonic() + _SECONDS
+    shelf: Shelf
+    path: bytes
+    loops: int = 0  # begun at this path
+    moves: int = 0
+    bytes_of_calls: int = 0  # kept since the last snapshot
 
-    @property
-    def due(self) -> bool:
-        return self._calls is not None and time.monotonic() >= self._next
-
-    def resume(self) -> Any:
-        """Put the subject where the last one left it. Return what was kept with it, or None."""
-        for paused, own in self._calls.shelf.find(self._key) if self._calls else ():
-            if isinstance(self._subject, Swarm):
-                self._subject.resume(paused)
-            else:
-                self._subject.play([(paused, None)])
-            return own
-        return None
-
-    def keep(self, *own: Any) -> None:
-        """With all that the task has gathered so far. A swarm must just have been weighed."""
-        assert self._calls is not None
-        start, self._next = time.monotonic(), math.inf
-        subject = self._subject
-        paused = subject.pause() if isinstance(subject, Swarm) else subject.position
+    @contextlib.contextmanager
+    def within_a_loop(self) -> Iterator[bytes]:
+        outer, loops = self.path, self.loops + 1
+        self.path, self.loops = outer + loops.to_bytes(4), 0
         try:
-            content = codec.encode((paused, own))
-        except codec.NeedsPickle:  # objects are kept move by move
-            return
-        if len(content) <= _MOST_BYTES:
-            self._calls.replace_all(self._key, content)
-            seconds = time.monotonic() - start + len(content) / _BYTES_A_SECOND
-            self._next = start + max(_SECONDS, seconds / _MOST_SHARE)
+            yield self.path
+        finally:
+            self.path, self.loops = outer, loops
 
-    @property
-    def _key(self) -> bytes:
-        assert self._calls is not None
-        return self._calls.owner + b"snapshot"
+    def save(self, path: bytes, snapshot: Any) -> float:
+        """The seconds that it costs: infinite if it cannot be saved."""
+        start = time.monotonic()
+        try:  # a state on disk may be discarded, so only the moves that lead to it can be kept
+            content = codec.encode(snapshot, self.shelf.objects and not self.shelf.discards)
+        except codec.NeedsPickle:
+            return math.inf
+        if len(content) > _MOST_BYTES:
+            checks.warn(_TOO_LARGE)
+            return math.inf
+        if store := self.shelf.writable():
+            store.replace(path, path, content)
+        self.bytes_of_calls = 0
+        return time.monotonic() - start + len(content) / _BYTES_A_SECOND
+
+
+_place: ContextVar[Place | None] = ContextVar("place", default=None)
+
+
+@contextlib.contextmanager
+def standing_at(place: Place | None) -> Iterator[None]:
+    token = _place.set(place)
+    try:
+        yield
+    finally:
+        _place.reset(token)
+
+
+def resumable(steps: range, block: Moving, *changing: Any) -> Iterable[int]:
+    """The steps of a loop, from where the checkpoint has it.
+
+    All that one step hands to a later one must be within the ``changing`` objects, which are put
+    as they were then. A local variable is not: make it an attribute.
+    """
+    place = _place.get()
+    return steps if place is None else _resumed(place, steps, block, (block.rng, *changing))
+
+
+def remembered(work: Callable[[], Result], *changing: Any) -> Result:
+    """Do some work between blocks, or else repeat what it did to the ``changing`` objects."""
+    if (place := _place.get()) is None:
+        return work()
+    with place.within_a_loop() as path:
+        changes, start = Changes(changing), time.monotonic()
+        for result, changed in place.shelf.find(path):
+            changes.repeat(changed)
+            return result
+        result = work()
+        if time.monotonic() - start >= _WORTH_REMEMBERING:
+            place.save(path, (result, changes.so_far()))
+        return result
+
+
+def _resumed(place: Place, steps: range, block: Moving, changing: Any) -> Iterator[int]:
+    with place.within_a_loop() as path:
+        changes, first = Changes(changing), 0
+        for first, moves, changed in place.shelf.find(path):  # noqa: B007
+            changes.repeat(changed)
+            block.advance(moves - place.moves)
+        due = time.monotonic() + _SECONDS
+        for index in range(first, len(steps)):
+            if index > first and (now := time.monotonic()) >= due:
+                seconds = place.save(path, (index, place.moves, changes.so_far()))
+                due = now + max(seconds / _MOST_SHARE, _SECONDS)
+            place.path, place.loops = path + index.to_bytes(8), 0
+            yield steps[index]

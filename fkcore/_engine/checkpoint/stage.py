@@ -9,6 +9,7 @@ from ..progress import Monitor
 from . import codec
 from .journal import Journal
 from .slow_calls import SlowCalls
+from .snapshots import Place, standing_at
 
 
 class Stage:
@@ -34,19 +35,20 @@ class Stage:
             handed_over = self._annexes.path(block).exists()  # and then the annex is the newer
             if not handed_over and (annex := self._annexes.open(block)):
                 with contextlib.closing(annex):
-                    for key, content in self._journal.store.work_of(block):
-                        annex.put(key, block, content)
+                    for row in self._journal.store.work_of(block):
+                        annex.put(*row)
                 self._journal.store.forget(block)
 
     @contextlib.contextmanager
-    def running(self, index: int) -> Iterator[None]:
+    def running(self, index: int) -> Iterator[Place | None]:
         with contextlib.ExitStack() as stack:
             block, shelf = self._block(index), None
             if self._annexes and (not self._journal or self._annexes.path(block).exists()):
                 shelf = stack.enter_context(self._annexes.of(block))
             shelf = shelf or self._journal
-            with checks.intercepted_by(SlowCalls(shelf, block) if shelf else None):
-                yield
+            place = Place(shelf, block) if shelf else None
+            with standing_at(place), checks.intercepted_by(SlowCalls(place) if place else None):
+                yield place
 
     def keep(self, index: int, result: Any) -> None:
         block = self._block(index)

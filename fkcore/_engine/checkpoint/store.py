@@ -1,9 +1,11 @@
 """The checkpoint's file: an SQLite database, which survives a kill or a full disk at any moment.
 
 Version 1 has two tables. ``facts`` holds JSON by name. ``work`` holds what `codec` makes, by key,
-each with the key of the block that it serves, if any. Every row has a CRC-32.
+each with its owner: the block or the loop that it serves, if any. The work *of* an owner is that of
+every owner that begins with it. Every row has a CRC-32.
 """
 
+import bisect
 import contextlib
 import json
 import sqlite3
@@ -19,6 +21,7 @@ VERSION = 1
 _APPLICATION = int.from_bytes(b"fkck")
 _WRITE_SECONDS = 0.5
 _MOST_WAITING = 2**25  # bytes
+_OF_AN_OWNER = "owner BETWEEN ? AND ?"
 _TABLES = (
     "CREATE TABLE facts (name TEXT PRIMARY KEY, content BLOB, crc INTEGER)",
     "CREATE TABLE work (key BLOB PRIMARY KEY, owner BLOB, content BLOB, crc INTEGER)",
@@ -65,24 +68,22 @@ class Store:
         self._change(_putting(key, owner, content), size=len(content))
 
     def has_work_of(self, owner: bytes) -> bool:
-        return owner in self._owners
+        place = bisect.bisect_left(self._owners, owner)
+        return place < len(self._owners) and self._owners[place].startswith(owner)
 
-    def work_of(self, owner: bytes) -> Iterator[tuple[bytes, bytes]]:
-        """The keys and contents that were there at the start, read one at a time."""
+    def work_of(self, owner: bytes) -> Iterator[tuple[bytes, bytes, bytes]]:
+        """The keys, owners and contents that were there at the start, read one at a time."""
         with self._lock, self._explained():
-            keys = self._database.execute(
-                "SELECT key FROM work WHERE owner = ?", [owner]
-            ).fetchall()
-        return ((key, content) for [key] in keys if (content := self.get(key)))
+            query = f"SELECT key, owner FROM work WHERE {_OF_AN_OWNER}"
+            rows = self._database.execute(query, _span(owner)).fetchall()
+        return ((key, own, content) for key, own in rows if (content := self.get(key)))
 
     def forget(self, owner: bytes) -> None:
-        """The work that served this block."""
-        self._change(("DELETE FROM work WHERE owner = ?", (owner,)))
+        self._change(_forgetting(owner))
 
     def replace(self, key: bytes, owner: bytes, content: bytes) -> None:
         """Put this in the place of all the owner's work, in one step. No owner means all work."""
-        forgetting = "DELETE FROM work WHERE owner = ? OR ?", (owner, not owner)
-        self._change(forgetting, _putting(key, owner, content), size=len(content))
+        self._change(_forgetting(owner), _putting(key, owner, content), size=len(content))
 
     def note(self, name: str, fact: Any) -> None:
         self.facts[name], content = fact, json.dumps(fact).encode()
@@ -142,7 +143,8 @@ class Store:
         if (verdict := ask("PRAGMA integrity_check")) != "ok":
             raise sqlite3.DatabaseError(verdict.splitlines()[-1])
         self.keys = {key for key, _ in self._sound("SELECT key, content, crc FROM work")}
-        self._owners = {row[0] for row in self._database.execute("SELECT DISTINCT owner FROM work")}
+        owners = self._database.execute("SELECT DISTINCT CAST(owner AS BLOB) FROM work")
+        self._owners = sorted(owner or b"" for [owner] in owners)
         facts = self._sound("SELECT CAST(name AS BLOB), content, crc FROM facts")
         self.facts = {name.decode(): json.loads(content) for name, content in facts}
 
@@ -188,6 +190,14 @@ class Store:
                 f"{self.path} is damaged, or is not a checkpoint of fkcore: {error}. It is left "
                 "as it is. Restore a copy, or name another file to start again."
             ) from None
+
+
+def _span(owner: bytes) -> tuple[bytes, bytes]:
+    return owner, owner + b"\xff" * 32
+
+
+def _forgetting(owner: bytes) -> Change:
+    return f"DELETE FROM work WHERE {_OF_AN_OWNER}", _span(owner)
 
 
 def _putting(key: bytes, owner: bytes, content: bytes) -> Change:

@@ -1,13 +1,14 @@
 """One block of particle filters: the forward pass, then paths drawn backward."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._engine import states
 from ..._engine.blocks import Block
-from ..._engine.checkpoint.snapshots import Snapshots
+from ..._engine.checkpoint.snapshots import resumable
 from ..._engine.genealogy import family_sums, one_run_error
 from ..._engine.model import Model
 from ..._engine.pooling import OneRun
@@ -86,21 +87,19 @@ class Filter:
         history: list[Generation] = []
         before = equal = np.ones(swarm.shape)
         level_after_gap = self.selection.always and not self.selection.qmc
-        snapshots, first = Snapshots(swarm), 0
-        if kept := snapshots.resume():
-            first, tallies, log_unfailed, failed, tables, history, families, level = kept
-            moments.fill(tables)
-        for k, missing in enumerate(self.missing[first:], first):
+        now = SimpleNamespace(families=families, level=level)
+        gathered = tallies, log_unfailed, failed, moments, history
+        for k in resumable(range(times), block, swarm, now, gathered):
             if swarm.extinct:
                 break
             if k or paused:  # the chain is never asked for a time beyond the data
-                if level:
+                if now.level:
                     swarm.skip_selection()  # selecting on equal weights would only add noise
                 else:
                     swarm.select()
                 swarm.mutate()
-                if families is not None:
-                    families = _inherited(families, swarm)
+                if now.families is not None:
+                    now.families = _inherited(now.families, swarm)
             if swarm.carried is not None:
                 before = np.exp(swarm.carried)
             if swarm.failed is not None:
@@ -117,12 +116,10 @@ class Filter:
                 history.append(
                     Generation(states.copy(swarm.states), swarm.weights, swarm.ancestors.copy())
                 )
-            level = missing and level_after_gap and not failed[k]
-            if snapshots.due:
-                sums = tallies, log_unfailed, failed, moments.tables
-                snapshots.keep(k + 1, *sums, history, families, bool(level))
+            now.level = self.missing[k] and level_after_gap and not failed[k]
 
-        cloud = self._cloud(swarm, families, level)
+        families = now.families
+        cloud = self._cloud(swarm, families, now.level)
         smoothed = paths = None
         if self.smooths:
             smoothed = Moments(like, block.replicates, times)
@@ -159,19 +156,21 @@ class Filter:
         kernel = BackwardKernel(block, self.candidates, self.model.chain.log_density)
         living = np.flatnonzero(np.repeat(swarm.extinct_at < 0, particles))
         shown = slice(living[0], living[0] + particles)
-        rows, equal, visited = draw_indices(block, history[-1].weights), np.ones(swarm.shape), []
+        rows, equal = draw_indices(block, history[-1].weights), np.ones(swarm.shape)
+        visited: list[states.State] = []
         rows[np.repeat(swarm.extinct_at >= 0, particles)] = rows[living[0]]
-        for t in reversed(range(len(history))):
-            now = history.pop()
+        for t in resumable(range(len(history))[::-1], block, rows, moments, visited):
+            now = history[t]
             x = states.take(now.x, rows)
             moments.record(t, self.watch(t, x, like), equal, swarm.log_normalizer)
             if block.index == 0:
                 visited.append(states.copy(states.rows(x, shown)))
             if t > 0:
-                rows = now.ancestors[rows]
-                for pairs in kernel.pairs(t, *history[-1][:2], x, rows, living):
+                rows[:] = now.ancestors[rows]
+                for pairs in kernel.pairs(t, *history[t - 1][:2], x, rows, living):
                     uniforms = block.rng.random(len(pairs.parents))
                     rows[living[pairs.which]] = pick_in_rows(pairs.parents, pairs.chances, uniforms)
+            del history[t:]
         if not visited:
             return None
         return states.apply(lambda *parts: np.stack(parts, axis=1), *reversed(visited))

@@ -43,6 +43,8 @@ class Tables(NamedTuple):
 class Moments:
     """Fills the `Tables` of one block."""
 
+    not_kept = ("_flat",)  # by a checkpoint: a view of the tables
+
     def __init__(
         self,
         like: states.State,
@@ -87,11 +89,6 @@ class Moments:
         if self._levels is not None:
             for out, part in zip(states.arrays(self.tables.quantiles), self._parts(x), strict=True):
                 out[:, t] = replicate_quantiles(part, weights, log_masses, self._levels)
-
-    def fill(self, tables: Tables) -> None:
-        for own, given in zip(self.tables, tables, strict=True):
-            if own is not None:
-                states.apply(np.copyto, own, given)
 
     def _parts(self, x: states.State) -> Any:
         """In the order of the tables, whatever that of a dict's keys."""

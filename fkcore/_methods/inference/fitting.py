@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ..._engine import checks
 from ..._engine.blocks import Block, replicate
+from ..._engine.checkpoint.snapshots import resumable
 from ..._engine.estimates import Estimate, extend, with_warning
 from ..._engine.genealogy import Genealogy
 from ..._engine.pooling import from_samples
@@ -95,8 +97,10 @@ class Iteration:
     def _iterate(
         self, block: Block, start: np.ndarray, iterations: int, candidates: int | None
     ) -> tuple[Any, ...]:
-        iterates, log_likelihoods, cost = [start], [], 0
-        for k in range(1, iterations + 1):
+        iterates, log_likelihoods = [start], list[float]()
+        now = SimpleNamespace(cost=0, missed_quasi=False)
+        for k in resumable(range(1, iterations + 1), block, iterates, log_likelihoods, now):
+            iterates[-1].flags.writeable = False  # as it is not when it comes from a checkpoint
             theta = iterates[-1][()]
             try:
                 swarm, sums = self._expect(block, theta, candidates)
@@ -110,8 +114,8 @@ class Iteration:
                 error.add_note(f"In iteration {k}, at theta = {theta}.")
                 raise
             log_likelihoods.append(swarm.log_normalizer[0])
-            cost += swarm.cost
-        return iterates, log_likelihoods, cost, swarm.missed_quasi
+            now.cost, now.missed_quasi = now.cost + swarm.cost, swarm.missed_quasi
+        return iterates, log_likelihoods, now.cost, now.missed_quasi
 
     def _expect(self, block: Block, theta: np.ndarray, candidates: int | None) -> tuple[Swarm, Any]:
         model = member(self.family, theta)

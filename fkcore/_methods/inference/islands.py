@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._engine import quasi, states
 from ..._engine.blocks import Block
+from ..._engine.checkpoint.snapshots import resumable
 from ..._engine.model import Chain, FeynmanKac, Model
 from ..._engine.selection import Selection
 from ..._engine.states import State
@@ -60,8 +61,9 @@ class IslandModel:
     def evaluate(self, block: Block, z: np.ndarray, like: Evaluated, t: int) -> Evaluated:
         """New islands, run to time t."""
         swarm = self.start(block, z)
-        while swarm.t < t and advance(swarm):
-            pass
+        for _ in resumable(range(t), block, swarm):
+            if not advance(swarm):
+                break
         if not swarm.extinct:
             return evaluated(swarm, z)
         return states.apply(np.zeros_like, like) | {"log_likelihood": np.full(len(z), -np.inf)}

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from ..._engine import checks, states
 from ..._engine.blocks import Block, replicate
+from ..._engine.checkpoint.snapshots import resumable
 from ..._engine.estimates import with_warning
 from ..._engine.memory import swarm_row_bytes
 from ..._engine.quasi import NO_QUASI_DRAW
@@ -282,7 +284,7 @@ class _SmcSquared:
         z = block.rng.standard_normal((self.islands, model.prior.dimension))
         swarm = model.start(block, z)
         log_stages, ess = np.full(swarm.horizon, -np.inf), np.zeros(swarm.horizon)
-        walks, accepted = dict(self.walks), {}
+        walks, accepted = dict(self.walks), dict[int, float]()
         # An island's log-weight is its log-likelihood less this, which makes all level at a move.
         offsets, weights = np.zeros(self.islands), np.zeros(self.islands)
         tracker = None if self.watch is None else Tracker(self.watch, swarm)
@@ -291,18 +293,21 @@ class _SmcSquared:
             if tracker:
                 tracker.record(swarm, softmax(swarm.log_normalizer - offsets))
 
-        while swarm.t < swarm.horizon and advance(swarm, look):
-            t, log_weights = swarm.t, swarm.log_normalizer - offsets
+        gathered = z, log_stages, ess, walks, accepted, offsets, weights, tracker
+        for t in resumable(range(1, swarm.horizon + 1), block, swarm, gathered):
+            if not advance(swarm, look):
+                break
+            log_weights = swarm.log_normalizer - offsets
             log_total = logsumexp(log_weights)
-            weights = np.exp(log_weights - log_total)
+            weights[:] = np.exp(log_weights - log_total)
             log_stages[t - 1] = log_total - np.log(self.islands)
             ess[t - 1] = 1 / np.square(weights).sum()
             if t in walks or ess[t - 1] < self.threshold * self.islands:
-                z, walks[t], accepted[t] = self._resample_move(
+                z[:], walks[t], accepted[t] = self._resample_move(
                     block, swarm, z, weights, walks.get(t)
                 )
-                offsets = swarm.log_normalizer - log_stages[t - 1]
-                weights = np.full(self.islands, 1 / self.islands)
+                offsets[:] = swarm.log_normalizer - log_stages[t - 1]
+                weights[:] = 1 / self.islands
 
         living = np.empty(0, int) if swarm.extinct else np.flatnonzero(weights)
         kept, log_shares = thin(block.rng, np.array([len(living)]), self.islands, self.replicates)
@@ -329,12 +334,12 @@ class _SmcSquared:
         current = states.take(evaluated(swarm, z), chosen)
         walk = walk or RandomWalk.fit(current["x"])
         evaluate = partial(self.model.evaluate, block, like=current, t=swarm.t)
-        moved = 0
-        for _ in range(self.moves):
-            current, accepted = metropolis(block.rng, current, walk, evaluate)
-            moved += int(accepted.sum())
-        swarm.restore(Snapshot(swarm.t, swarm.selections, swarm.killed, current["island"]))
-        return current["x"], walk, moved / (size * self.moves)
+        now = SimpleNamespace(islands=current, moved=0)
+        for _ in resumable(range(self.moves), block, now):
+            now.islands, accepted = metropolis(block.rng, now.islands, walk, evaluate)
+            now.moved += int(accepted.sum())
+        swarm.restore(Snapshot(swarm.t, swarm.selections, swarm.killed, now.islands["island"]))
+        return now.islands["x"], walk, now.moved / (size * self.moves)
 
 
 def _with_diagnosis(result: PosteriorEstimate, runs: list[_IslandRun]) -> PosteriorEstimate:

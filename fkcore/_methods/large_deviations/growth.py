@@ -5,6 +5,7 @@ up to terms in 1/N^2. That variance is measured from batches of steps, and the h
 The next term is a sixth of the third cumulant: it is only gauged, to warn when it matters.
 """
 
+import bisect
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from scipy.special import logsumexp
 
 from ..._engine import checks, states
 from ..._engine.blocks import Block, replicate
-from ..._engine.checkpoint.snapshots import Snapshots
+from ..._engine.checkpoint.snapshots import resumable
 from ..._engine.estimates import Estimate, Numbers, extend
 from ..._engine.memory import swarm_row_bytes
 from ..._engine.model import Model
@@ -93,41 +94,33 @@ class _TimeAverages:
         swarm = Swarm(self.model, block, self.selection, self.potential_name)
         shape = block.replicates, len(self.lengths)
         growth, crowding = np.zeros(shape), np.zeros(block.replicates)
-        moments, origin = np.zeros((3, block.replicates)), None
+        moments, origin = np.zeros((3, block.replicates)), np.zeros(())
         log_weights = np.full((*shape, 2), -np.inf)
         averages = np.zeros((*shape, 2, *self._observe(swarm).shape[2:]))
         recent = deque([swarm.log_normalizer.copy()] * (self.lag + 2), maxlen=self.lag + 2)
-        snapshots = Snapshots(swarm)
-        if kept := snapshots.resume():
-            growth, crowding, moments, origin, log_weights, averages, latest = kept
-            recent.extend(latest)
-            swarm.select()
-            swarm.mutate()
-        for batch, end in enumerate(np.cumsum([self.start, *self.lengths]), start=-1):
+        ends = np.cumsum([self.start, *self.lengths]).tolist()
+        sums = growth, crowding, moments, origin, log_weights, averages, recent
+        for t in resumable(range(ends[-1]), block, swarm, sums):
+            if t:
+                swarm.select()
+                swarm.mutate()
+            batch = bisect.bisect_right(ends, t) - 1
             observing = batch >= 0 and self.observable is not None
-            for _ in range(0 if swarm.extinct else end - swarm.t):
-                if observing:
-                    before = (
-                        np.ones(swarm.shape) if swarm.carried is None else np.exp(swarm.carried)
-                    )
-                swarm.weigh()
-                if swarm.extinct:
-                    break
-                recent.append(swarm.log_normalizer.copy())
-                if batch >= 0:
-                    growth[:, batch] += swarm.log_mean
-                    origin = swarm.log_mean.max() if origin is None else origin
-                    gap = swarm.log_mean - origin  # or rounding would swamp the moments
-                    moments += (gap, gap * gap, gap * gap * gap)
-                    crowding += 1 / np.fmax(swarm.ess, 1)
-                if observing and (swarm.extinct_at < 0).all():
-                    self._average(swarm, before, recent, log_weights[:, batch], averages[:, batch])
-                if swarm.t + 1 < swarm.horizon:
-                    if snapshots.due:
-                        sums = growth, crowding, moments, origin, log_weights, averages
-                        snapshots.keep(*sums, np.array(recent))
-                    swarm.select()
-                    swarm.mutate()
+            if observing:
+                before = np.ones(swarm.shape) if swarm.carried is None else np.exp(swarm.carried)
+            swarm.weigh()
+            if swarm.extinct:
+                break
+            recent.append(swarm.log_normalizer.copy())
+            if t == self.start:
+                origin[...] = swarm.log_mean.max()
+            if batch >= 0:
+                growth[:, batch] += swarm.log_mean
+                gap = swarm.log_mean - origin  # or rounding would swamp the moments
+                moments += (gap, gap * gap, gap * gap * gap)
+                crowding += 1 / np.fmax(swarm.ess, 1)
+            if observing and (swarm.extinct_at < 0).all():
+                self._average(swarm, before, recent, log_weights[:, batch], averages[:, batch])
         cost = np.full(block.replicates, swarm.cost // block.replicates)
         crowding /= self.lengths.sum()
         moments /= self.lengths.sum()

@@ -9,23 +9,23 @@ however the levels are chosen from the past, which is the argument of Bréhier, 
 Lelièvre and Rousset (2016).
 """
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._engine import checks, states
 from ..._engine.blocks import Block
-from ..._engine.checkpoint.snapshots import Snapshots
+from ..._engine.checkpoint.snapshots import UNTIL_BREAK, resumable
 from ..._engine.model import Chain
 from ..._engine.states import State
 from ..shared.survivors import select_evenly, splitting_error, thin
 from ..shared.weighted_sample import BlockSample
+from .trails import Trails
 
 _STEP_OVERHEAD = 2000  # what a step costs however few rows it moves, in moves of one row
-_BETWEEN_LEVELS = "x", "t", "families", "best", "alive", "cost", "highest"  # all that a run holds
 
 
 class Hits(NamedTuple):
@@ -54,11 +54,7 @@ class Splitting:
     def __call__(self, block: Block) -> Hits:
         run = _Excursions(self, block)
         log_mass, extinct_at = np.zeros(block.replicates), np.full(block.replicates, -1)
-        snapshots, first = Snapshots(block.rng), 0
-        if kept := snapshots.resume():
-            first, log_mass, extinct_at, population = kept
-            vars(run).update(population)
-        for stage in itertools.count(first):
+        for stage in resumable(UNTIL_BREAK, block, run, log_mass, extinct_at):
             run.advance(None if self.levels is None else self.levels[stage])
             counts = run.alive.reshape(run.shape).sum(axis=1)
             extinct_at[(counts == 0) & (extinct_at < 0)] = stage
@@ -67,9 +63,6 @@ class Splitting:
                 break
             log_mass[unfinished] += np.log(counts[unfinished] / block.particles)
             run.select(unfinished, counts)
-            if snapshots.due and not run.trails:
-                population = {name: getattr(run, name) for name in _BETWEEN_LEVELS}
-                snapshots.keep(stage + 1, log_mass, extinct_at, population)
 
         with np.errstate(divide="ignore"):
             log_mass += np.log(counts / block.particles)
@@ -98,7 +91,7 @@ class _Excursions:
         self.t, self.families = np.zeros(rows, dtype=np.int64), np.arange(rows)
         self.best = self._scores(0, self.t.copy(), self.x)
         self.alive = np.ones(rows, dtype=bool)
-        self.trails = _Trails(states.copy(self.x)) if task.keep_paths else None
+        self.trails = Trails(states.copy(self.x)) if task.keep_paths else None
         self.cost, self.highest = 0, float(self.best.max())
 
     def advance(self, given: float | None) -> None:
@@ -108,17 +101,18 @@ class _Excursions:
         stopped particles counted lowest. It stops rising once the moving rows have halved, as
         each further rise would start new excursions for the others to wait for.
         """
-        rising = given is None
         levels = np.full(self.shape[0], -np.inf if given is None else given)
-        rows, work = self._below(levels, rising), 0
-        at_first = rows.size
-        while rows.size:
-            goals = levels[0] if self.shape[0] == 1 else levels[rows // self.shape[1]]
-            work += rows.size + _STEP_OVERHEAD
-            rows = self._move(rows, goals)
-            if rising and work >= self.alive.size:  # the medians must not outweigh the moves
-                rows, work = self._below(levels, rising), 0
-                rising = 2 * rows.size > at_first
+        now = SimpleNamespace(rows=self._below(levels, given is None), work=0, rising=given is None)
+        at_first = now.rows.size
+        for _ in resumable(UNTIL_BREAK, self.block, self, levels, now):
+            if not now.rows.size:
+                return
+            goals = levels[0] if self.shape[0] == 1 else levels[now.rows // self.shape[1]]
+            now.work += now.rows.size + _STEP_OVERHEAD
+            now.rows = self._move(now.rows, goals)
+            if now.rising and now.work >= self.alive.size:  # medians must not outweigh the moves
+                now.rows, now.work = self._below(levels, True), 0
+                now.rising = 2 * now.rows.size > at_first
 
     def _below(self, levels: np.ndarray, rise: bool) -> np.ndarray:
         """The living rows below their ``levels``, which may first rise in place."""
@@ -192,50 +186,7 @@ class _Excursions:
         parents[unfinished] = np.flatnonzero(self.alive)[chosen].reshape(-1, self.shape[1])
         rows = parents.ravel()
         if self.trails:
-            self.trails.inherit(self.alive, rows)
+            self.trails.inherit(rows)
         self.x = states.take(self.x, rows)
         self.t, self.best = self.t[rows], self.best[rows]
         self.alive, self.families = self.alive[rows], self.families[rows]
-
-
-class _Trails:
-    """Each row's path, as a linked list of (earlier pieces, piece) that clones share.
-
-    The pieces of a line that dies out are freed with their last reference.
-    """
-
-    def __init__(self, start: State) -> None:
-        rows = states.size(start)
-        self._links: list[Any] = [None] * rows
-        self._rows, self._states = [np.arange(rows)], [start]
-
-    def record(self, rows: np.ndarray, x: State) -> None:
-        self._rows.append(rows)
-        self._states.append(states.copy(x))
-
-    def inherit(self, alive: np.ndarray, parents: np.ndarray) -> None:
-        self._file(alive)
-        self._links = [self._links[parent] for parent in parents.tolist()]
-
-    def paths(self, rows: np.ndarray) -> list[State]:
-        self._file(np.isin(np.arange(len(self._links)), rows))
-        paths = []
-        for row in rows:
-            link, pieces = self._links[row], []
-            while link:
-                link, piece = link
-                pieces.append(piece)
-            paths.append(states.concatenate(pieces[::-1]))
-        return paths
-
-    def _file(self, wanted: np.ndarray) -> None:
-        """Add the recorded moves of the ``wanted`` rows to their lists, and forget the others."""
-        if not self._rows:
-            return
-        rows, x = np.concatenate(self._rows), states.concatenate(self._states)
-        self._rows, self._states = [], []
-        order = np.flatnonzero(wanted[rows])
-        order = order[np.argsort(rows[order], kind="stable")]
-        owners, starts = np.unique(rows[order], return_index=True)
-        for row, indices in zip(owners.tolist(), np.split(order, starts)[1:], strict=True):
-            self._links[row] = (self._links[row], states.take(x, indices))

@@ -8,13 +8,15 @@ another algorithm than the engine's, whose particles keep only their last state.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._engine import checks, states
 from ..._engine.blocks import Block
-from ..._engine.checkpoint.snapshots import Snapshots
+from ..._engine.checkpoint.snapshots import UNTIL_BREAK, resumable
+from ..._engine.pooling import OneRun
 from ..._engine.states import State
 from ..shared.moves import retuned
 from ..shared.survivors import select_evenly, splitting_error, thin
@@ -107,6 +109,17 @@ def evaluations(stages: list[Stage]) -> int:
     return 1 + sum(stage.length - 1 for stage in stages)
 
 
+@dataclass
+class _Ascent:
+    """How far a pilot has come."""
+
+    stages: list[Stage]
+    next: Stage
+    points: Points
+    spent: int = 1  # evaluations for each particle
+    log_mass: float = 0.0  # to the base 10
+
+
 @dataclass(frozen=True)
 class AdaptiveLevels:
     """The task that climbs to the threshold, choosing each level and step as it goes."""
@@ -118,46 +131,49 @@ class AdaptiveLevels:
 
     def __call__(self, block: Block) -> tuple[list[Stage], int]:
         """The stages, and the evaluations that it took to find them."""
-        problem, size = self.problem, block.particles
-        stages: list[Stage] = []
-        points, spent, log_mass = problem.draw(block, size), 1, 0.0
-        stage = Stage(-math.inf, problem.threshold, 1, _FIRST_STEP)
-        while stage.floor < problem.threshold:
-            t, lowest, length = len(stages), None, 1
-            visited, proposed, risen = [points], [], list[Points]()
-            # On a plateau, the chains go on until enough of their states have risen above it.
-            while sum(len(part.scores) for part in risen) < size // 4:
-                for _ in range(self.moves):
-                    if spent + 1 > self.allowance:
-                        raise OutOfEvaluations(
-                            self._why_spent(stage.floor, log_mass, [points, *risen])
-                        )
-                    points, new = problem.move(block, t, stage, points)
-                    spent, length = spent + 1, length + 1
-                    if t:
-                        step = retuned(stage.step, (new.scores >= stage.floor).mean(), _ACCEPTANCE)
-                        stage = stage._replace(step=min(step, 1.0))
-                    visited.append(points)
-                    if lowest is None:
-                        proposed.append(new)
-                seen, visited = _joined(visited), []
-                lowest = seen.scores.min() if lowest is None else lowest
-                higher = (seen.scores > lowest) | (seen.scores == problem.threshold)
-                if higher.any():
-                    risen.append(seen.take(np.flatnonzero(higher)))
+        first = Stage(-math.inf, self.problem.threshold, 1, _FIRST_STEP)
+        ascent = _Ascent([], first, self.problem.draw(block, block.particles))
+        for _ in resumable(UNTIL_BREAK, block, ascent):
+            if ascent.next.floor >= self.problem.threshold:
+                break
+            self._climb(block, ascent)
+        return ascent.stages, ascent.spent * block.particles
 
-            seen, aim = _joined(risen), _PASSING[min(t, len(_PASSING) - 1)] * length * size
-            level = _next_level(seen.scores, aim, size // 4, problem.threshold)
-            passed = np.flatnonzero(seen.scores >= level)
-            share = passed.size / (length * size)
-            length = max(self.moves + 1, math.ceil(_LEAST_PASSING / share))
-            screen = Screen.fit(*_joined(proposed), stage.floor) if problem.screened else None
-            stages.append(stage._replace(level=level, length=length, screen=screen))
-            points = seen.take(
-                passed[select_evenly(block.rng, np.array([passed.size]), np.array([size]))]
-            )
-            stage, log_mass = stage._replace(floor=level), log_mass + math.log10(share)
-        return stages, spent * size
+    def _climb(self, block: Block, ascent: _Ascent) -> None:
+        """By one level."""
+        problem, size, stage, points = self.problem, block.particles, ascent.next, ascent.points
+        t, lowest, length = len(ascent.stages), None, 1
+        visited, proposed, risen = [points], [], list[Points]()
+        # On a plateau, the chains go on until enough of their states have risen above it.
+        while sum(len(part.scores) for part in risen) < size // 4:
+            for _ in range(self.moves):
+                if ascent.spent + 1 > self.allowance:
+                    why = self._why_spent(stage.floor, ascent.log_mass, [points, *risen])
+                    raise OutOfEvaluations(why)
+                points, new = problem.move(block, t, stage, points)
+                ascent.spent, length = ascent.spent + 1, length + 1
+                if t:
+                    step = retuned(stage.step, (new.scores >= stage.floor).mean(), _ACCEPTANCE)
+                    stage = stage._replace(step=min(step, 1.0))
+                visited.append(points)
+                if lowest is None:
+                    proposed.append(new)
+            seen, visited = _joined(visited), []
+            lowest = seen.scores.min() if lowest is None else lowest
+            higher = (seen.scores > lowest) | (seen.scores == problem.threshold)
+            if higher.any():
+                risen.append(seen.take(np.flatnonzero(higher)))
+
+        seen, aim = _joined(risen), _PASSING[min(t, len(_PASSING) - 1)] * length * size
+        level = _next_level(seen.scores, aim, size // 4, problem.threshold)
+        passed = np.flatnonzero(seen.scores >= level)
+        share = passed.size / (length * size)
+        length = max(self.moves + 1, math.ceil(_LEAST_PASSING / share))
+        screen = Screen.fit(*_joined(proposed), stage.floor) if problem.screened else None
+        ascent.stages.append(stage._replace(level=level, length=length, screen=screen))
+        seeds = select_evenly(block.rng, np.array([passed.size]), np.array([size]))
+        ascent.next, ascent.points = stage._replace(floor=level), seen.take(passed[seeds])
+        ascent.log_mass += math.log10(share)
 
     def _why_spent(self, floor: float, log_mass: float, seen: list[Points]) -> str:
         scores, threshold = (
@@ -208,43 +224,40 @@ class FixedLevels:
         particles, rows = block.particles, block.replicates * block.particles
         log_stages = np.full((block.replicates, len(self.stages)), -np.inf)
         log_mass, extinct_at = np.zeros(block.replicates), np.full(block.replicates, -1)
-        points, families = self.problem.draw(block, rows), np.arange(rows)
-        counts, errors, cost = np.zeros(0, dtype=int), [], rows
-        snapshots, first = Snapshots(block.rng), 0
-        if saved := snapshots.resume():
-            first, log_stages, log_mass, extinct_at, points, families, counts, errors, cost = saved
-        for t, stage in enumerate(self.stages[first:], first):
+        now = SimpleNamespace(points=self.problem.draw(block, rows), families=np.arange(rows))
+        counts, errors, cost = np.zeros(block.replicates, int), list[OneRun](), np.array(rows)
+        gathered = log_stages, log_mass, extinct_at, counts, errors, cost
+        for t in resumable(range(len(self.stages)), block, now, gathered):
             if t:
                 seeds = select_evenly(block.rng, counts, np.where(counts > 0, particles, 0))
-                points, families = points.take(seeds), families[seeds]
-            if families.size:
-                points, chains, spent = self._passing(block, t, points)
-                families, cost = families[chains], cost + spent
-            counts = np.bincount(families // particles, minlength=block.replicates)
+                now.points, now.families = now.points.take(seeds), now.families[seeds]
+            if now.families.size:
+                now.points, chains, spent = self._passing(block, t, now.points)
+                now.families = now.families[chains]
+                cost += spent
+            counts[:] = np.bincount(now.families // particles, minlength=block.replicates)
             extinct_at[(counts == 0) & (extinct_at < 0)] = t
             with np.errstate(divide="ignore"):
-                log_mass += np.log(counts / (particles * stage.length))
+                log_mass += np.log(counts / (particles * self.stages[t].length))
             log_stages[:, t] = log_mass
             if self.replicates == 1:
-                errors.append(splitting_error(families, particles, log_mass[0]))
-            if snapshots.due:
-                sums = log_stages, log_mass, extinct_at
-                snapshots.keep(t + 1, *sums, points, families, counts, errors, cost)
+                errors.append(splitting_error(now.families, particles, log_mass[0]))
         kept, log_shares = thin(block.rng, counts, particles, self.replicates)
-        families = families[kept]
+        families = now.families[kept]
         log_weights = log_mass[families // particles] + log_shares
-        x = states.take(points.x, kept)
-        return BlockSample(log_stages, errors, extinct_at, cost, x, log_weights, families)
+        x = states.take(now.points.x, kept)
+        return BlockSample(log_stages, errors, extinct_at, int(cost), x, log_weights, families)
 
     def _passing(self, block: Block, t: int, points: Points) -> tuple[Points, np.ndarray, int]:
         """Run a chain from each point: the states that pass, the chain of each, and the cost."""
-        stage, passed, chains, cost = self.stages[t], [], [], 0
-        for position in range(stage.length):
+        stage, passed, chains = self.stages[t], list[Points](), list[np.ndarray]()
+        now = SimpleNamespace(points=points, cost=0)
+        for position in resumable(range(stage.length), block, now, passed, chains):
             if position:
-                points, evaluated = self.problem.move(block, t, stage, points)
-                cost += len(evaluated.scores)
-            chains.append(np.flatnonzero(points.scores >= stage.level))
-            passed.append(points.take(chains[-1]))
+                now.points, evaluated = self.problem.move(block, t, stage, now.points)
+                now.cost += len(evaluated.scores)
+            chains.append(np.flatnonzero(now.points.scores >= stage.level))
+            passed.append(now.points.take(chains[-1]))
         chain = np.concatenate(chains)
         order = np.argsort(chain, kind="stable")
-        return _joined(passed).take(order), chain[order], cost
+        return _joined(passed).take(order), chain[order], now.cost

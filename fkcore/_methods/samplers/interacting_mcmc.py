@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Protocol, Unpack
 
 import numpy as np
 
@@ -23,6 +23,11 @@ from ..shared.survivors import thin
 from ..shared.weighted_sample import BlockSample, SamplerEstimate, pool_samples
 
 
+class Watcher(Protocol):
+    def see(self, swarm: Swarm, families: np.ndarray) -> None:
+        """Each generation, with each row's ancestor at time 0."""
+
+
 @dataclass(frozen=True)
 class Sampler:
     """The task that runs a model whose steps leave its measures invariant."""
@@ -31,24 +36,23 @@ class Sampler:
     selection: Selection
     replicates: int
 
-    def __call__(self, block: Block, watch: Callable[[Swarm], None] | None = None) -> BlockSample:
-        """``watch`` sees each generation."""
+    def __call__(self, block: Block, watcher: Watcher | None = None) -> BlockSample:
         swarm = Swarm(self.model, block, self.selection, "log_factor")
         genealogy = Genealogy(swarm, families=True)
         log_stages = np.full((block.replicates, swarm.horizon), -np.inf)
         one_run = self.replicates == 1 and self.selection.independent
         errors = [OneRun(np.nan, np.nan)] * (swarm.horizon if one_run else 0)
-        for t in swarm.steps():
+        for t in swarm.steps(genealogy, log_stages, errors, watcher):
             genealogy.record()
             log_stages[:, t] = swarm.log_normalizer
             if one_run:
                 shares = family_sums(genealogy.families, swarm.weights[0])
                 errors[t] = one_run_error(shares, swarm.log_normalizer[0], swarm, shares)
-            if watch:
-                watch(swarm)
+            if watcher:
+                watcher.see(swarm, genealogy.families)
         genealogy.record()
-        if watch:
-            watch(swarm)
+        if watcher:
+            watcher.see(swarm, genealogy.families)
 
         living = swarm.extinct_at < 0
         counts = np.where(living, block.particles, 0)

@@ -15,6 +15,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logsumexp
 
+from ..._engine.blocks import Block
+from ..._engine.checkpoint.snapshots import resumable
 from .normal_mixture import Component, NormalMixture
 from .targets import DensityPrior, Points, Target, log_target
 
@@ -143,17 +145,16 @@ class Shortcut:
         """1 - h, from log(gamma / q)."""
         return expit(log_ratios - self.log_mass - _LOG_A)
 
-    def covered(
-        self, target: Target, rng: np.random.Generator, replicates: int, particles: int
-    ) -> Term:
+    def covered(self, target: Target, block: Block) -> Term:
         """gamma(h), for a normalized prior."""
+        rng, replicates, particles = block.rng, block.replicates, block.particles
         sums = np.full((2, replicates), -np.inf)
-        for _ in range(self.draws):
+        for _ in resumable(range(self.draws), block, sums):
             points = target.at(0, self.law.draw(rng, replicates * particles))
             ratios = log_target(points, self.beta) - self.law.evaluate(points["u"])[0]
             logs = -np.logaddexp(-ratios, -self.log_mass - _LOG_A).reshape(replicates, particles)
             with np.errstate(over="ignore"):
-                sums = np.logaddexp(sums, logsumexp([logs, 2 * logs], axis=2))
+                np.logaddexp(sums, logsumexp([logs, 2 * logs], axis=2), out=sums)
         draws = self.draws * particles
         with np.errstate(invalid="ignore"):
             squares = np.nan_to_num(np.exp(sums[1] - 2 * sums[0]), nan=1.0)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ..._engine import checks, states
 from ..._engine.blocks import Block
+from ..._engine.checkpoint.snapshots import UNTIL_BREAK, resumable
 from ..._engine.model import Chain, FeynmanKac
 from ..._engine.selection import Selection
 from ..._engine.states import State
@@ -55,17 +57,37 @@ class AdaptiveTempering:
 
     def __call__(self, block: Block) -> tuple[Plan, int]:
         cooling, size = self.cooling, block.particles
-        current, spent = cooling.finite_start(self.tempering.draw, block)
-        schedule, beta = [Temperature(0.0, 0)] if cooling.betas[0] == 0 else [], 0.0
-        while beta < cooling.betas[-1]:
-            colder, weights = cooling.colder(beta, current["log_likelihood"])
-            current = states.take(current, block.rng.choice(len(weights), size, p=weights))
+        drawn, spent = cooling.finite_start(self.tempering.draw, block)
+        now = SimpleNamespace(rows=drawn, spent=spent, beta=0.0)
+        schedule = [Temperature(0.0, 0)] if cooling.betas[0] == 0 else []
+        for _ in resumable(UNTIL_BREAK, block, now, schedule):
+            if now.beta >= cooling.betas[-1]:
+                break
+            colder, weights = cooling.colder(now.beta, now.rows["log_likelihood"])
+            chosen = states.take(now.rows, block.rng.choice(len(weights), size, p=weights))
             schedule.append(Temperature(colder, cooling.moves or 1))
-            current = self.tempering.mutate(block.rng, len(schedule), schedule[-1], current)
+            now.rows = self.tempering.mutate(block.rng, len(schedule), schedule[-1], chosen)
             block.advance(size * schedule[-1].moves)
-            cooling.require_budget(spent := spent + schedule[-1].moves, beta)
-            beta = colder
-        return Plan(1, schedule, None), spent * size
+            now.spent += schedule[-1].moves
+            cooling.require_budget(now.spent, now.beta)
+            now.beta = colder
+        return Plan(1, schedule, None), now.spent * size
+
+
+@dataclass
+class _Lowest:
+    """The lowest energy up to step ``t``, and its state."""
+
+    energy: float = np.inf
+    state: State = None
+    t: int = 0
+
+    def see(self, swarm: Swarm, families: np.ndarray) -> None:
+        self.t, current = swarm.t, swarm.states
+        row = current["log_likelihood"].argmax()
+        if (energy := 0.0 - float(current["log_likelihood"][row])) < self.energy:
+            one = states.take(current["x"], np.array([row]))
+            self.energy, self.state = energy, states.apply(lambda part: part[0], one)
 
 
 @dataclass(frozen=True)
@@ -78,19 +100,11 @@ class FixedTempering:
     replicates: int
 
     def __call__(self, block: Block) -> Annealed:
-        lowest, best, cost = np.inf, None, 0
-
-        def watch(swarm: Swarm) -> None:
-            nonlocal lowest, best, cost
-            cost = swarm.rows * Plan(1, self.plan.schedule[: swarm.t], None).cost
-            current: State = swarm.states
-            row = current["log_likelihood"].argmax()
-            if (energy := 0.0 - float(current["log_likelihood"][row])) < lowest:
-                one = states.take(current["x"], np.array([row]))
-                lowest, best = energy, states.apply(lambda part: part[0], one)
-
-        sample = Sampler(self._model(), self.selection, self.replicates)(block, watch)
-        return Annealed(sample._replace(states=sample.states["x"], cost=cost), lowest, best)
+        lowest, rows = _Lowest(), block.replicates * block.particles
+        sample = Sampler(self._model(), self.selection, self.replicates)(block, lowest)
+        cost = rows * Plan(1, self.plan.schedule[: lowest.t], None).cost
+        sample = sample._replace(states=sample.states["x"], cost=cost)
+        return Annealed(sample, lowest.energy, lowest.state)
 
     def _model(self) -> FeynmanKac:
         tempering, schedule = self.tempering, self.plan.schedule

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._engine import states
 from ..._engine.blocks import Block
+from ..._engine.checkpoint.snapshots import UNTIL_BREAK, resumable
 from .chains import Chains, Kernel, Temperature
 from .normal_mixture import Component, NormalMixture
 from .schedule import Cooling
@@ -39,6 +40,19 @@ class _Sample(NamedTuple):
     worth: float  # the share of its rows that are as good as independent
 
 
+@dataclass
+class _Descent:
+    """How far a pilot has come."""
+
+    sample: _Sample
+    rows: int  # drawn for the sample, with those of infinite energy
+    whole: Component
+    spent: int  # moves for each particle
+    schedule: list[Temperature]
+    beta: float = 0.0
+    noise: float = 0.0  # the relative variance so far, times the particles
+
+
 @dataclass(frozen=True)
 class Tuning:
     """The task that returns a plan, and the moves that it took to find it."""
@@ -49,26 +63,20 @@ class Tuning:
     def __call__(self, block: Block) -> tuple[Plan, int]:
         cooling, least = self.cooling, self.cooling.moves or _LEAST_MOVES
         drawn, spent = cooling.finite_start(self.target.draw, block, min(least, 8))
-        sample, whole = _Sample(drawn, 1.0), Component.around(drawn["u"])
-        first_draws, schedule, beta = spent, [], 0.0
+        first_draws, schedule = spent, []
         if cooling.betas[0] == 0:
             first_draws, schedule = 1, [Temperature(0.0, spent)]
-        kernel, rows, noise = None, spent * block.particles, 0.0
-        while beta < cooling.betas[-1]:
-            colder, weights = cooling.colder(beta, sample.points["log_likelihood"])
-            noise += (weights @ weights - 1 / rows) * block.particles / sample.worth
-            law, whole = _fitted(sample, weights, whole)
-            start = Temperature(colder, 0, kernel._replace(law=law) if kernel else Kernel(law))
-            sample, temperature = self._run(block, len(schedule) + 1, start, sample, weights)
-            cooling.require_budget(spent := spent + temperature.moves, beta)
-            schedule.append(temperature)
-            beta, kernel, rows = colder, temperature.kernel, len(sample.points["u"])
-        if beta == 0:
+        whole = Component.around(drawn["u"])
+        descent = _Descent(_Sample(drawn, 1.0), spent * block.particles, whole, spent, schedule)
+        for _ in resumable(UNTIL_BREAK, block, descent):
+            if descent.beta >= cooling.betas[-1]:
+                break
+            self._cool(block, descent)
+        if (beta := descent.beta) == 0:
             return Plan(first_draws, schedule, None), spent * block.particles
 
-        sample, schedule[-1], more = self._settled(
-            block, len(schedule), schedule[-1], sample, whole
-        )
+        self._settle(block, descent)
+        sample, noise = descent.sample, descent.noise
         if isinstance(prior := self.target.prior, LawsPrior):
             prior.laws.require_reach(sample.points["u"], np.ones(len(sample.points["u"])))
         kernel = schedule[-1].kernel
@@ -78,24 +86,37 @@ class Tuning:
             sample.points, np.arange(-2 * block.particles, 0) % len(sample.points["u"])
         )
         shortcut = Shortcut.plan(self.target, kernel.law, beta, last, draws, noise, block.rng)
-        return Plan(first_draws, schedule, shortcut), (spent + more + 2) * block.particles
+        return Plan(first_draws, schedule, shortcut), (descent.spent + 2) * block.particles
 
-    def _settled(
-        self, block: Block, t: int, temperature: Temperature, sample: _Sample, whole: Component
-    ) -> tuple[_Sample, Temperature, int]:
+    def _cool(self, block: Block, descent: _Descent) -> None:
+        """By one temperature."""
+        sample, schedule = descent.sample, descent.schedule
+        colder, weights = self.cooling.colder(descent.beta, sample.points["log_likelihood"])
+        descent.noise += (weights @ weights - 1 / descent.rows) * block.particles / sample.worth
+        law, descent.whole = _fitted(sample, weights, descent.whole)
+        kernel = schedule[-1].kernel if schedule else None
+        start = Temperature(colder, 0, kernel._replace(law=law) if kernel else Kernel(law))
+        descent.sample, temperature = self._run(block, len(schedule) + 1, start, sample, weights)
+        descent.spent += temperature.moves
+        self.cooling.require_budget(descent.spent, descent.beta)
+        schedule.append(temperature)
+        descent.beta, descent.rows = colder, len(descent.sample.points["u"])
+
+    def _settle(self, block: Block, descent: _Descent) -> None:
         """Refit and move at the last temperature, for as long as the energies drift."""
-        spent, tops = 0, list[float]()
-        for _ in range(_MOST_REFITS):
-            assert temperature.kernel is not None
-            before, rows = sample.points["log_likelihood"], len(sample.points["u"])
-            law, whole = _fitted(sample, np.full(rows, 1 / rows), whole)
-            start = temperature._replace(kernel=temperature.kernel._replace(law=law))
-            sample, temperature = self._run(block, t, start, sample, np.full(rows, 1 / rows))
-            spent, after = spent + temperature.moves, sample.points["log_likelihood"]
-            tops.append(np.quantile(before, 0.9))
+        schedule, tops = descent.schedule, list[float]()
+        for _ in resumable(range(_MOST_REFITS), block, descent, tops):
+            sample, last = descent.sample, schedule[-1]
+            assert last.kernel is not None
+            even = np.full(len(sample.points["u"]), 1 / len(sample.points["u"]))
+            law, descent.whole = _fitted(sample, even, descent.whole)
+            start = last._replace(kernel=last.kernel._replace(law=law))
+            descent.sample, schedule[-1] = self._run(block, len(schedule), start, sample, even)
+            descent.spent += schedule[-1].moves
+            tops.append(np.quantile(sample.points["log_likelihood"], 0.9))
+            after = descent.sample.points["log_likelihood"]
             if np.mean(after > tops[len(tops) // 2 - (len(tops) > 1)]) < 0.13:
                 break
-        return sample, temperature, spent
 
     def _run(
         self, block: Block, t: int, start: Temperature, sample: _Sample, weights: np.ndarray

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..._engine import states
 from ..._engine.blocks import Block
-from ..._engine.genealogy import Genealogy
 from ..._engine.model import Chain, FeynmanKac
 from ..._engine.pooling import OneRun
 from ..._engine.selection import Selection
@@ -45,19 +44,12 @@ class WasteFree:
     replicates: int
 
     def __call__(self, block: Block) -> Annealed:
-        model, noise, last = _Model(self.target, self.plan), _Noise(), list[Swarm]()
-
-        def watch(swarm: Swarm) -> None:
-            last[:] = [swarm]
-            if self.replicates == 1:
-                noise.record(swarm)
-
-        sample = Sampler(model.build(), self.selection, self.replicates)(block, watch)
-        [swarm], shortcut, covered = last, self.plan.shortcut, None
-        errors, log_stages = noise.errors(sample.log_stages[0]), sample.log_stages
-        if shortcut and swarm.t == swarm.horizon:
-            left_out = swarm.states["left_out"].reshape(swarm.shape).mean(axis=1)
-            drawn = shortcut.covered(self.target, block.rng, *swarm.shape)
+        model = _Model(self.target, self.plan, _Noise() if self.replicates == 1 else None)
+        sample = Sampler(model.build(), self.selection, self.replicates)(block, model)
+        noise, left_out, shortcut = model.noise or _Noise(), model.left_out, self.plan.shortcut
+        errors, log_stages, covered = noise.errors(sample.log_stages[0]), sample.log_stages, None
+        if shortcut and left_out is not None:
+            drawn = shortcut.covered(self.target, block)
             with np.errstate(divide="ignore"):
                 rest, own = log_stages[:, -1] + np.log([left_out, 1 - left_out])
             covered = drawn, Term(own, np.full(len(own), noise.variances[-2] if errors else np.nan))
@@ -67,23 +59,33 @@ class WasteFree:
         sample = sample._replace(
             log_stages=log_stages,
             errors=errors,
-            cost=swarm.rows * self.plan.cost,
+            cost=block.replicates * block.particles * self.plan.cost,
             states=sample.states["x"],
         )
         return Annealed(sample, -model.best_log_likelihood + 0.0, model.best_x, covered)
 
 
 class _Model:
-    """The chains of one block, and the best state that they have seen."""
+    """The chains of one block, and the best state that they have seen.
 
-    def __init__(self, target: Target, plan: Plan) -> None:
-        self._target, self._plan = target, plan
+    At the horizon, ``left_out`` has each replicate's share of the mass that a shortcut misses.
+    """
+
+    def __init__(self, target: Target, plan: Plan, noise: "_Noise | None") -> None:
+        self._target, self._plan, self.noise = target, plan, noise
+        self.left_out: np.ndarray | None = None
         self._increments = np.diff([0.0] + [temperature.beta for temperature in plan.schedule])
         self.best_log_likelihood, self.best_x = -np.inf, None
 
     def build(self) -> FeynmanKac:
         chain = Chain(self._initial, self._step)
         return FeynmanKac(chain, lambda t, previous, x: x["log_mean"], len(self._increments))
+
+    def see(self, swarm: Swarm, families: np.ndarray) -> None:
+        if self.noise:
+            self.noise.record(swarm, families)
+        if swarm.t == swarm.horizon:
+            self.left_out = swarm.states["left_out"].reshape(swarm.shape).mean(axis=1)
 
     def _initial(self, rng: np.random.Generator, rows: int) -> Points:
         draws = (self._target.draw(rng, rows) for _ in range(self._plan.first_draws))
@@ -148,14 +150,11 @@ class _Noise:
     def __init__(self) -> None:
         self.variances: list[float] = []
         self._ancestors: list[float] = []
-        self._genealogy: Genealogy | None = None
         self._totals: np.ndarray | float = 0.0
 
-    def record(self, swarm: Swarm) -> None:
+    def record(self, swarm: Swarm, families: np.ndarray) -> None:
         """At the horizon, two entries: for the masses that a shortcut covers and leaves out."""
-        self._genealogy = self._genealogy or Genealogy(swarm, families=True)
-        self._genealogy.record()
-        families, last = self._genealogy.families, swarm.t == swarm.horizon
+        last = swarm.t == swarm.horizon
         sizes = np.bincount(families, minlength=swarm.rows) / swarm.rows
         left_out, before = swarm.states["left_out"], self._totals
         for weights in (1 - left_out, left_out) if last else swarm.weights:

@@ -1,6 +1,7 @@
 """Expectations of sums along the path, under the Feynman-Kac path measure."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -125,18 +126,17 @@ def follow_sums(
 ) -> np.ndarray | None:
     """Run the swarm; return each final row's expected sum, (rows, ...), or None if all died."""
     kernel = BackwardKernel(swarm.block, candidates, model.chain.log_density)
-    sums: Any = None
-    weights: Any = None
+    now = SimpleNamespace(sums=None, weights=None)
 
     def update() -> None:
-        nonlocal sums, weights
         genealogy.record()
-        t, earlier_weights, weights = swarm.t, weights, swarm.weights
-        alive, due = np.flatnonzero(weights > 0), [term for term in terms if t in term.times]
-        if sums is None:
+        t, earlier_weights, now.weights = swarm.t, now.weights, swarm.weights
+        alive, due = np.flatnonzero(now.weights > 0), [term for term in terms if t in term.times]
+        if now.sums is None:
             if not due:
                 return
-            sums = _zero_sums(swarm, due[0], alive[:4])
+            now.sums = _zero_sums(swarm, due[0], alive[:4])
+        sums = now.sums
 
         def increments(previous: states.State, x: states.State) -> Any:
             return sum(states.evaluate(name, t, f, t, previous, x, like=sums) for name, f, _ in due)
@@ -146,6 +146,7 @@ def follow_sums(
             sums[alive] = increments(x, x)
             return
         earlier_sums, sums = sums, np.zeros_like(sums)
+        now.sums = sums
         potential = model.log_potential if t < model.horizon else None
         generations = swarm.parents, earlier_weights, swarm.states, swarm.ancestors
         for pairs in kernel.pairs(t, *generations, alive, potential, width=sums[0].size):
@@ -156,12 +157,12 @@ def follow_sums(
                 totals = np.einsum("mk,mkd->md", pairs.chances, totals)
             sums[alive[pairs.which]] = totals.reshape(-1, *sums.shape[1:])
 
-    for _ in swarm.steps():
+    for _ in swarm.steps(genealogy, now):
         update()
     if swarm.extinct:
         return None
     update()
-    return np.zeros(swarm.rows) if sums is None else sums
+    return np.zeros(swarm.rows) if now.sums is None else now.sums
 
 
 def _zero_sums(swarm: Swarm, term: Term, rows: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._engine import checks, states
+from ..._engine.checkpoint.snapshots import resumable
 from ..._engine.model import Model
 from ..._engine.states import State
 from ..._engine.swarm import SLICE_ROWS, Swarm
@@ -42,8 +43,8 @@ class Mesh:
             rewards = self.rewards(swarm.t, x)
             self.layers.append(Layer(x, rewards, np.zeros((2, rows)), np.zeros(rows)))
 
-        weights = []
-        for _ in swarm.steps():
+        weights: list[np.ndarray] = []
+        for _ in swarm.steps(self.layers, weights):
             add_layer()
             weights.append(swarm.weights[0])
         add_layer()
@@ -51,7 +52,8 @@ class Mesh:
             self.layers[-1].ahead[:] = -np.inf
         first = self.layers[0]
         with np.errstate(over="ignore", invalid="ignore"):  # refused below
-            for t in reversed(range(len(weights))):
+            learned = [(layer.ahead, layer.log_mixture) for layer in self.layers]
+            for t in resumable(range(len(weights))[::-1], swarm.block, learned):
                 self._step_back(t, weights[t])
                 swarm.block.advance(swarm.rows)
             going_on = self._potentials(0, first.x, first.x) * first.ahead[_ENVELOPE]

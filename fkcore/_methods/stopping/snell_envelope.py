@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._engine import checks, states
 from ..._engine.blocks import Block, replicate
+from ..._engine.checkpoint.snapshots import resumable
 from ..._engine.estimates import Estimate, table_of_parts
 from ..._engine.memory import swarm_row_bytes
 from ..._engine.model import Model, check_model
@@ -190,14 +191,14 @@ def snell_envelope(
 
 def _earnings(mesh: Mesh, swarm: Swarm) -> float:
     """The sum over t of gamma_t(f_t; stop at t), where stopping also kills the particle."""
-    total = 0.0
-    for t in range(swarm.horizon):
+    total = np.zeros(())
+    for t in resumable(range(swarm.horizon), swarm.block, swarm, total):
         rewards = mesh.rewards(t, swarm.states)
         stopped = rewards > mesh.continuation(t, swarm.previous, swarm.states)
         total += np.exp(swarm.log_normalizer[0]) * rewards[stopped].sum() / swarm.rows
         swarm.weigh(np.where(stopped, -np.inf, swarm.log_potentials))
         if swarm.extinct:
-            return total
+            return float(total)
         swarm.select()
         swarm.mutate()
     return total + np.exp(swarm.log_normalizer[0]) * mesh.rewards(swarm.t, swarm.states).mean()

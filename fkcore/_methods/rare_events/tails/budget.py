@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from ...._engine.blocks import Block, replicate
+from ...._engine.checkpoint.snapshots import remembered
 from ...._engine.running import Running
 
 Summary = TypeVar("Summary")
@@ -15,6 +16,8 @@ LEAST_PATHS = 512  # that a budget must pay for
 
 class Budget:
     """``cost`` moves are spent, of ``max_cost``. Each run draws fresh streams from ``running``."""
+
+    not_kept = ("running",)  # by a checkpoint
 
     def __init__(self, max_cost: int, running: Running, within: "Budget | None" = None) -> None:
         self.max_cost, self.running, self.cost, self._within = max_cost, running, 0, within
@@ -48,6 +51,10 @@ class Budget:
         )
         self.spend(sum(moves for _, moves in blocks) - most + running.findings.take_moves())
         return [summary for summary, _ in blocks]
+
+    def learn(self, work: Callable[[], Summary], *changing: Any) -> Summary:
+        """Some runs and what is fitted to them, which a checkpoint keeps as one piece."""
+        return remembered(work, self, self.running.rng, self.running.findings, *changing)
 
     def run_one(self, task: Callable[[Block], Summary], particles: int, **sizes: Any) -> Summary:
         """One population in this thread, where what it learns is needed."""

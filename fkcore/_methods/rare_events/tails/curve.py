@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._engine.blocks import Block
+from ...._engine.checkpoint.snapshots import resumable
 from .budget import Budget
 from .event import Event, log_sum
 from .ladder.estimator import FIRST_PILOT
@@ -83,8 +84,8 @@ def _rises(sample: Record) -> _Rises:
 
 
 def _up_a_ladder(event: Event, index: Index, depth: float, block: Block) -> _Rises:
-    guided, rises = GuidedSwarm(event, index, block, qmc=False), []
-    for t in range(event.horizon + 1):
+    guided, rises = GuidedSwarm(event, index, block, qmc=False), list[tuple[np.ndarray, ...]]()
+    for t in resumable(range(event.horizon + 1), block, guided, rises):
         if t:
             scale = measure(guided.indices, guided.log_weights)
             guided.advance(scale.knots, scale.log_products(t, None, depth))
@@ -105,7 +106,7 @@ def survey(setting: Setting, plain: Record | None, log_probability: float, budge
             return log_reached < log_probability - 1
 
         with Search(setting, plain, 0).surviving():
-            Climb(setting, [], budget.part(1 / 2)).run(None, plain, rare_enough)
+            Climb(setting, [], budget.part(1 / 2)).run(None, plain, rare_enough, samples)
     depth = depth_of(log_probability - 3 - setting.event.ever * math.log(setting.event.horizon))
     for index in ladder_indices(setting, plain, budget.part(1 / 4)):
         size = max(min(FIRST_PILOT, budget.paths_left(setting.event.horizon) // 2), 8)

@@ -94,7 +94,7 @@ class Solver:
             least = log_known + math.log(boost)
             if least < 0:
                 given = mark.given(self.setting, marked=True)
-                pilot = Pilots(given, pilots.fit.index, self._budget.part(1 / 8))
+                pilot = Pilots(given, pilots.index, self._budget.part(1 / 8))
                 if pilot.fit.log_probability > least:
                     return mark
         return None

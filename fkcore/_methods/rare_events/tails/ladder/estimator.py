@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....._engine.blocks import Block
+from ....._engine.checkpoint.snapshots import resumable
 from ....._engine.memory import swarm_row_bytes
 from ..budget import LEAST_PATHS, Budget
 from ..event import Event, Tally
@@ -61,7 +62,7 @@ class Ladder:
         guided = GuidedSwarm(event, guide.index, block, self.qmc)
         tally = Tally(event, block.replicates)
         trail = Trail(event.horizon) if self.kept_paths else None
-        for t in range(event.horizon + 1):
+        for t in resumable(range(event.horizon + 1), block, guided, tally, trail):
             if t:
                 guided.advance(guide.knots[t - 1], guide.log_products[t - 1])
             if trail:
@@ -97,6 +98,7 @@ class Pilots:
     ) -> None:
         """Run a first pilot. ``depth`` is the event's, roughly."""
         self._event, self._reach = event, _FIRST_REACH if depth is None else depth + 0.5
+        self.index = index
         self.row_bytes = swarm_row_bytes(event.chain, LEAST_PATHS) + 56
         self._pilot_bytes = self.row_bytes + 8 * event.horizon
         self._largest = _largest_population(self._pilot_bytes)
@@ -122,11 +124,11 @@ class Pilots:
             if size < self._size:
                 return
             self._size, first = size, not self.fit.lineages
-            pilot = LadderPilot(self._event, self.fit.index, self.fit.corridor, self._reach)
+            pilot = LadderPilot(self._event, self.index, self.fit.corridor, self._reach)
             self._growth = self._note(self._run(pilot, budget), first)
 
     def guide(self) -> Guide:
-        return self.fit.guide(self._event, self._reach)
+        return self.fit.guide(self._event, self.index, self._reach)
 
     def _note(self, fit: PilotFit, first: bool) -> float:
         """Take in a pilot's findings, and return how many times larger the next should be."""

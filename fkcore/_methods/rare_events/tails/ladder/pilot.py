@@ -25,6 +25,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from ....._engine.blocks import Block
+from ....._engine.checkpoint.snapshots import resumable
 from ....._kernels.tables import KNOTS
 from ..event import Event, log_sum
 from .guide import Guide, GuidedSwarm, Index, look_up
@@ -90,7 +91,6 @@ class Scale:
 class PilotFit:
     """What a pilot sends back."""
 
-    index: Index
     scales: list[Scale]  # for t = 0..n
     corridor: Corridor | None
     log_probability: float
@@ -102,12 +102,12 @@ class PilotFit:
     def log_rarity(self) -> float:
         return float(log_ndtr(-self.depth))
 
-    def guide(self, event: Event, reach: float) -> Guide:
+    def guide(self, event: Event, index: Index, reach: float) -> Guide:
         scales = self.scales[:-1]
         rows = [s.log_products(t, self.corridor, reach) for t, s in enumerate(scales)]
         knots = np.array([scale.knots for scale in scales])
         common = self.log_probability > math.log(_COMMON)
-        return Guide(event, self.index, knots, np.zeros_like(knots) if common else np.array(rows))
+        return Guide(event, index, knots, np.zeros_like(knots) if common else np.array(rows))
 
 
 @dataclass(frozen=True)
@@ -127,8 +127,8 @@ class LadderPilot:
         guided = GuidedSwarm(self.event, self.index, block, qmc=False)
         depths = np.empty((horizon + 1, size), np.float32)
         ancestors = np.empty((horizon, size), np.int32)
-        scales = []
-        for t in range(horizon + 1):
+        scales: list[Scale] = []
+        for t in resumable(range(horizon + 1), block, guided, depths, ancestors, scales):
             scale = measure(guided.indices, guided.log_weights)
             scales.append(scale)
             depths[t] = look_up(scale.knots, scale.depths, guided.indices)[0]
@@ -138,20 +138,21 @@ class LadderPilot:
                 ancestors[t] = guided.swarm.ancestors
         hits, best = guided.scores >= self.event.threshold, float(guided.scores.max()) + 0.0
         if not hits.any():
-            return PilotFit(self.index, scales, None, -np.inf, 0.0, scales[-1].depths[-1], best)
+            return PilotFit(scales, None, -np.inf, 0.0, scales[-1].depths[-1], best)
         corridor, lineages = _fit(depths, ancestors, guided.log_weights, hits)
         log_probability, depth = corridor.log_probability, corridor.means[-1]
-        return PilotFit(self.index, scales, corridor, log_probability, lineages, depth, best)
+        return PilotFit(scales, corridor, log_probability, lineages, depth, best)
 
     def _ever(self, block: Block) -> PilotFit:
         guided = GuidedSwarm(self.event, self.index, block, qmc=False)
         families, by_family = np.arange(block.particles), np.full(block.particles, -np.inf)
         scales: list[Scale] = []
-        best = -np.inf
-        for t in range(self.event.horizon + 1):
+        highest = np.array(-np.inf)
+        gathered = families, by_family, scales, highest
+        for t in resumable(range(self.event.horizon + 1), block, guided, gathered):
             rows, _, logs = guided.reaching(self.event.threshold)
             np.logaddexp.at(by_family, families[rows], logs)
-            best = max(best, float(guided.scores.max()) + 0.0)
+            np.maximum(highest, guided.scores.max(), out=highest)
             if not guided.harvest():
                 last = scales[-1:] or [measure(guided.indices, np.zeros(block.particles))]
                 scales += last * (self.event.horizon + 1 - t)
@@ -160,13 +161,14 @@ class LadderPilot:
             scales.append(measure(guided.indices[alive], guided.log_weights[alive]))
             if t < self.event.horizon:
                 guided.advance(scales[-1].knots, scales[-1].log_products(t, None, self.reach))
-                families = families[guided.swarm.ancestors]
+                families[:] = families[guided.swarm.ancestors]
+        best = float(highest) + 0.0
         if (total := log_sum(by_family)) == -np.inf:
             depth = float(np.median([scale.depths[-1] for scale in scales]))
-            return PilotFit(self.index, scales, None, -np.inf, 0.0, depth, best)
+            return PilotFit(scales, None, -np.inf, 0.0, depth, best)
         lineages = math.exp(2 * total - log_sum(2 * by_family))
         depth = -float(ndtri_exp(min(total, 0) - math.log(self.event.horizon + 2)))
-        return PilotFit(self.index, scales, None, min(total, 0), lineages, depth, best)
+        return PilotFit(scales, None, min(total, 0), lineages, depth, best)
 
 
 def measure(scores: np.ndarray, log_weights: np.ndarray) -> Scale:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri_exp
@@ -15,6 +17,8 @@ from .paths import Setting
 from .pieces import EXACT
 from .record import RECORD_BYTES, Record, record, record_bytes
 from .route import Mixture, Route, mixed
+
+Until = Callable[[Record, float], bool]
 
 _PATHS = 512
 _ELITE = 0.15  # the share of the paths that sets the next level
@@ -91,7 +95,7 @@ class Climb:
         self._log_masses = np.array([found.log_probability for found in others])
         self._own_mass = self._log_masses.max(initial=-np.inf)
         self.level, self.log_probability = -np.inf, 0.0
-        self._growth, self._refits = 4 if at_the_top else 1, 0
+        self._growth, self._refits, self._widenings = 4 if at_the_top else 1, 0, 0
         self._enough_hits = 5 if at_the_top else 40
         self._best: Found | None = None
         self._evenness: list[float] = []
@@ -101,38 +105,43 @@ class Climb:
         self,
         route: Route | None,
         sample: Record,
-        until: Callable[[Record, float], bool] | None = None,
+        until: Until | None = None,
+        gathered: Any = None,
     ) -> Found | None:
         """From a route to start with, or else from this sample of plain paths.
 
         ``until`` is shown each round and the log-probability of its level, and may end the climb.
+        What it changes must be in ``gathered``.
         """
-        threshold, stuck = self._setting.event.threshold, 0
         if route is None:
             self.level = float(np.sort(sample.counted_scores.max(axis=0))[sample.rows // 2])
         for _ in range(_MOST_ROUNDS):
-            if route:
-                if (rows := round_size(self._setting, self._budget, self._growth)) < 32:
-                    break
-                sample = self._follow(route, rows)
-            if (level := self._next_level(sample)) is None:
-                if (stuck := stuck + 1) > _MOST_WIDENINGS:
-                    break
-                route = widened(route or _still(sample), sample, 10.0 ** (-4 * stuck - 4))
-                self._growth = 2 if stuck > 1 else 1
-                continue
-            times, hits, log_weights = self._own_passages(sample, level)
-            self.level = level
-            self.log_probability = np.logaddexp.reduce(log_weights) - math.log(sample.rows)
-            if level == threshold and route:
-                if self._settles(self._found(route, sample, times, hits, log_weights)):
-                    break
-            elif self._stalls(route, log_weights) or (
-                until and until(sample, self.log_probability)
-            ):
+            route = self._budget.learn(partial(self._round, route, sample, until), self, gathered)
+            if route is None:
                 break
-            route = fit_route(sample, level, times, hits, log_weights)
         return self._best
+
+    def _round(self, route: Route | None, sample: Record, until: Until | None) -> Route | None:
+        """The next route to follow, if the climb goes on."""
+        if route:
+            if (rows := round_size(self._setting, self._budget, self._growth)) < 32:
+                return None
+            sample = self._follow(route, rows)
+        if (level := self._next_level(sample)) is None:
+            self._widenings += 1
+            if self._widenings > _MOST_WIDENINGS:
+                return None
+            self._growth = 2 if self._widenings > 1 else 1
+            return widened(route or _still(sample), sample, 10.0 ** (-4 * self._widenings - 4))
+        times, hits, log_weights = self._own_passages(sample, level)
+        self.level = level
+        self.log_probability = np.logaddexp.reduce(log_weights) - math.log(sample.rows)
+        if level == self._setting.event.threshold and route:
+            if self._settles(self._found(route, sample, times, hits, log_weights)):
+                return None
+        elif self._stalls(route, log_weights) or (until and until(sample, self.log_probability)):
+            return None
+        return fit_route(sample, level, times, hits, log_weights)
 
     def _settles(self, found: Found) -> bool:
         """Take in a route that reaches the event, and say whether to stop refitting."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -61,12 +62,13 @@ class Steering:
         # Even if every path failed at this weight, the estimate would lose a thousandth.
         negligible = self.log_probability - math.log(1000)
         paths = Paths(self.setting, noise, block, retire=not self.lattice, negligible=negligible)
-        tally, log_squares = Tally(event, block.replicates), -np.inf
-        trail, earlier_rows = Trail(event.horizon) if self.kept_paths else None, paths.rows
-        for t in paths.steps():
+        tally = Tally(event, block.replicates)
+        trail = Trail(event.horizon) if self.kept_paths else None
+        now = SimpleNamespace(log_squares=-np.inf, recorded_rows=paths.rows)
+        for t in paths.steps((tally, trail, now)):
             if trail:
-                trail.record(paths.states, np.searchsorted(earlier_rows, paths.rows))
-                earlier_rows = paths.rows
+                trail.record(paths.states, np.searchsorted(now.recorded_rows, paths.rows))
+                now.recorded_rows = paths.rows
             if (rows := paths.reaching(t, event.levels[0])).size:
                 owners, logs = (
                     paths.rows[rows] // block.particles,
@@ -74,12 +76,12 @@ class Steering:
                 )
                 tally.add(owners, logs, paths.peaks[rows], paths.scores[rows])
                 hit = paths.scores[rows] >= event.threshold
-                log_squares = np.logaddexp(log_squares, log_sum(2 * logs[hit]))
+                now.log_squares = np.logaddexp(now.log_squares, log_sum(2 * logs[hit]))
                 if trail:
                     trail.hit(rows[hit], owners[hit], logs[hit])
         sample = trail.sample(block.rng, self.kept_paths) if trail else None
         quasi = noise.lattice is not None and noise.lattice.drew
-        return BlockEstimates(tally.logs, log_squares, quasi, sample)
+        return BlockEstimates(tally.logs, now.log_squares, quasi, sample)
 
 
 def plan_steering(

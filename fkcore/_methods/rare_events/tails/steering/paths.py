@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ....._engine import checks, states
 from ....._engine.advice import FAILED_SCORE
 from ....._engine.blocks import Block
+from ....._engine.checkpoint.snapshots import resumable
 from ....._engine.random import Generator
 from ....._engine.states import State
 from ..event import Event
@@ -72,6 +74,8 @@ class Paths:
     drawn : the (columns, normals) that the move was served.
     """
 
+    not_kept = "_simulator", "_previous", "earlier_features", "drawn"  # by a checkpoint
+
     def __init__(
         self,
         setting: Setting,
@@ -90,9 +94,11 @@ class Paths:
         self.features = np.empty((0, noise.rows))
         self.drawn: list[tuple[slice, np.ndarray]] = []
 
-    def steps(self) -> Iterator[int]:
+    def steps(self, gathered: Any = None) -> Iterator[int]:
+        """Given all that the caller's loop changes, they are `resumable`."""
         event = self._setting.event
-        for t in range(event.horizon + 1):
+        times = range(event.horizon + 1)
+        for t in times if gathered is None else resumable(times, self._block, self, gathered):
             self._previous, self.drawn = self.states, []
             self.earlier_scores, self.earlier_features = self.scores, self.features
             with np.errstate(all="ignore"):

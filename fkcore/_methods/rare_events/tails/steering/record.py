@@ -84,5 +84,6 @@ def record(
         earlier, scores, *rest = map(np.array, zip(*by_row, strict=True))
         return Record(setting.event, before, after, earlier, scores, normals, served, *rest)
 
+    # No checkpoint keeps a record, which holds the event's functions. So `watch` always runs.
     row_bytes = record_bytes(horizon, setting.features.count, setting.layout.columns)
     return budget.run_one(task, rows, steps=horizon, row_bytes=row_bytes + setting.row_bytes)

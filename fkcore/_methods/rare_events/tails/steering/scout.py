@@ -237,7 +237,7 @@ class Scouting:
         scouts = Scouts(self.territory, self.routes, block)
         parts: list[Sightings] = []
         paths = Paths(self.setting, scouts, block, retire=True)
-        for t in paths.steps():
+        for t in paths.steps(parts):
             hits = paths.reaching(t, self.setting.event.threshold)
             if hits.size or not parts:
                 ventures = scouts.ventures.take(hits)

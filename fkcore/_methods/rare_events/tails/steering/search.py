@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -84,7 +85,8 @@ class Search:
         """The first route."""
         climb = Climb(self._setting, [], budget)
         with self.surviving():
-            if found := climb.run(first_route(self._plain), self._plain):
+            route = budget.learn(lambda: first_route(self._plain))
+            if found := climb.run(route, self._plain):
                 self.found.append(found)
         self.log_reached = climb.log_probability
 
@@ -94,9 +96,9 @@ class Search:
         If the ladder has the probability at ``log_elsewhere``, look only for what a ladder
         cannot see, which is a route that begins with a rare draw.
         """
-        others = coordinate_profiles(self._plain, budget.running.rng)
+        others = budget.learn(lambda: coordinate_profiles(self._plain, budget.running.rng))
         with self.surviving():
-            while self._scout_once(budget, others, log_elsewhere):
+            while budget.learn(lambda: self._scout_once(budget, others, log_elsewhere), self):
                 pass
 
     def _scout_once(self, budget: Budget, others: np.ndarray, log_elsewhere: float) -> bool:
@@ -120,7 +122,8 @@ class Search:
             logs[(columns < 0) | self._ladder_sees(logs - log_known, columns, log_tails)] = -np.inf
         logs[logs <= log_known + math.log(_WORTH_A_LOOK)] = -np.inf
         return any(
-            self._follow(lead, territory, budget, log_known) for lead in _leads(seen.ventures, logs)
+            budget.learn(partial(self._follow, lead, territory, budget, log_known), self)
+            for lead in _leads(seen.ventures, logs)
         )
 
     def _follow(

@@ -1,0 +1,175 @@
+"""Every long call of a fast model, stopped again and again: the same bits, and little work lost.
+
+The clock of the snapshots counts the rows that the user's functions are given.
+"""
+
+import copy
+from functools import partial
+
+import numpy as np
+import pytest
+from examples import CALLS, example_of, numbers
+from scipy import stats
+
+import fkcore as fk
+from fkcore._engine import checks, states
+from fkcore._engine.checkpoint import slow_calls, snapshots
+
+SNAPSHOTS = 40  # in a whole call
+
+
+class Stopped(BaseException):
+    pass
+
+
+class Clock:
+    def __init__(self):
+        self.rows, self.limit, self._call = 0, np.inf, checks.call
+
+    def monotonic(self):
+        return self.rows
+
+    def call(self, name, t, function, *arguments):
+        self.rows += max(
+            (states.size(x) for x in arguments if isinstance(x, dict) or np.ndim(x)), default=0
+        )
+        if self.rows > self.limit:
+            raise Stopped
+        return self._call(name, t, function, *arguments)
+
+
+def walk(drift=0.0):
+    return fk.Chain(
+        lambda rng, size: np.zeros(size),
+        lambda rng, t, x: rng.normal(x + drift),
+        lambda t, previous, x: -((x - previous - drift) ** 2) / 2,
+    )
+
+
+def position(t, x):
+    return x
+
+
+def observed(theta):
+    drifting = fk.Chain(
+        lambda rng, size: np.zeros(size), lambda rng, t, x: rng.normal(x + theta[:, 0])
+    )
+    return drifting, lambda t, x, y: -((x - y) ** 2) / 2
+
+
+TILTED = fk.tilted_model(walk(), position, horizon=60, alpha=0.1)
+OBJECTS = fk.Chain(lambda rng: [0.0], lambda rng, t, x: [x[0] + rng.normal()], vectorized=False)
+# Its states are in column order, and their sums round otherwise in row order.
+WIDE = fk.Chain(
+    lambda rng, size: np.zeros((20, size)).T,
+    lambda rng, t, x: np.asfortranarray(0.9 * x + rng.normal(size=x.shape)),
+)
+SERIES = [0, 1, None, 1] * 15
+tail = partial(fk.tail_probability, horizon=30, relative_error=0.2)
+hitting = partial(fk.hitting_probability, walk(-0.5), position, stop=lambda t, x: x < 0)
+filtered = partial(
+    fk.particle_filter, walk(), lambda t, x, y: -((x - y) ** 2), SERIES, particles=200
+)
+
+VARIANTS = {
+    "paths": partial(fk.run, TILTED, particles=200, keep_paths=True, qmc=True),
+    "carried weights": partial(fk.estimate, TILTED, np.square, particles=200, ess_threshold=0.5),
+    "column order": partial(
+        fk.estimate,
+        fk.tilted_model(WIDE, lambda t, x: x.sum(axis=1), horizon=40, alpha=0.02),
+        np.square,
+        particles=100,
+    ),
+    "objects": partial(
+        fk.normalizer,
+        fk.tilted_model(OBJECTS, lambda t, x: x[0], horizon=30, alpha=0.1),
+        particles=20,
+    ),
+    "an observable": partial(
+        fk.ground_state,
+        fk.FeynmanKac(walk(), lambda t, previous, x: -(x**2) / 9, 200),
+        np.square,
+        particles=100,
+        replicates=3,
+        ess_threshold=0.5,
+    ),
+    "a quasi-random filter": partial(filtered, qmc=True, quantiles=[0.5], replicates=3),
+    "a smoother": partial(filtered, smoothing="backward"),
+    "a ladder": partial(tail, walk(), position, 22, steer=False, keep_paths=True),
+    "a ladder, ever": partial(tail, walk(), position, 22, steer=False, when="ever"),
+    "two routes": partial(tail, walk(), lambda t, x: np.abs(x), 25, when="ever", keep_paths=True),
+    "a curved score": partial(tail, walk(), lambda t, x: x + np.sin(x), [20, 25]),
+    "excursions": partial(hitting, 10, particles=500, replicates=1, keep_paths=True),
+    "one level": partial(
+        fk.hitting_probability,
+        walk(0.1),
+        position,
+        20,
+        stop=lambda t, x: x < -20,
+        levels=[20],
+        particles=200,
+        replicates=1,
+    ),
+    "backward sums": partial(
+        fk.additive_functional, TILTED, lambda t, previous, x: x, particles=50, method="backward"
+    ),
+    "a mesh": partial(fk.snell_envelope, TILTED, position, particles=30, replicates=1),
+    "default moves": partial(
+        fk.anneal, [stats.norm()] * 2, lambda x: np.square(x).sum(axis=1), beta=1e12, particles=1000
+    ),
+    "a move of one's own": partial(
+        fk.anneal,
+        [stats.norm()],
+        lambda x: x[:, 0] ** 2 / 2,
+        move=lambda rng, beta, x: rng.normal(0, (1 + beta) ** -0.5, x.shape),
+        beta=1e30,
+        particles=300,
+    ),
+    "hidden states": partial(
+        fk.parameter_posterior,
+        observed,
+        [stats.norm()],
+        observations=np.arange(12.0),
+        islands=40,
+        particles=16,
+        replicates=2,
+        qmc=True,
+    ),
+}
+
+# A step in flight is a good part of these examples. A variant has the same loop.
+FEW_STEPS = {
+    *("additive_functional", "anneal", "density", "estimate", "interacting_mcmc", "normalizer"),
+    *("particle_filter", "run", "semigroup_gradient", "sensitivity", "snell_envelope"),
+}
+
+
+@pytest.mark.filterwarnings("ignore::fkcore.EstimateWarning")  # the runs are small
+@pytest.mark.parametrize("name", [*CALLS, *VARIANTS])
+def test_a_stopped_call_goes_on_to_the_same_bits_and_loses_little(name, tmp_path, monkeypatch):
+    call, arguments, options = (
+        (VARIANTS[name], (), {"rng": 1})
+        if name in VARIANTS
+        else example_of(name, replicates=1, relative_error=0.1)
+    )
+    clock = Clock()
+    monkeypatch.setattr(checks, "call", clock.call)
+    monkeypatch.setattr(snapshots, "time", clock)
+    monkeypatch.setattr(slow_calls, "_SLOW", np.inf)
+    monkeypatch.setattr("fkcore._engine.by_particle.lifting._KEPT_FROM", np.inf)
+
+    def run(limit=np.inf, **more):
+        clock.rows, clock.limit = 0, limit
+        return call(*arguments, **copy.deepcopy(options), **more)
+
+    expected, whole = run(), clock.rows
+    monkeypatch.setattr(snapshots, "_SECONDS", whole / SNAPSHOTS)
+    monkeypatch.setattr(snapshots, "_WORTH_REMEMBERING", whole / SNAPSHOTS / 10)
+    limits = np.random.default_rng(1).uniform(0.27, 0.32, 3) * whole
+    for limit in limits:
+        with pytest.raises(Stopped):
+            run(limit, checkpoint=tmp_path / "run")
+    result = run(checkpoint=tmp_path / "run")
+    lost = (limits.sum() + clock.rows - whole) / whole / len(limits)
+    assert name in FEW_STEPS or lost < 3 / SNAPSHOTS
+    assert numbers(result) == numbers(expected) and repr(result) == repr(expected)
