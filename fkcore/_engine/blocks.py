@@ -161,7 +161,8 @@ def _run_all(plan: _Plan[Any], running: Running, total: int | None, done: Done) 
         dispatch(plan, count, running.executor, plan.monitor, done)
     elif (threads := min(running.threads, count)) > 1:
         pool = ThreadPoolExecutor(threads, "fkcore")
-        handover = Handover(plan, running.context.crew(running.threads - 1), plan.monitor, total)
+        crew = running.context.crew(running.threads - 1)
+        handover = Handover(plan, count, crew, plan.monitor, total)
         try:
             dispatch(handover, count, pool, plan.monitor, done)
         finally:

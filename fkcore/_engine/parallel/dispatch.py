@@ -15,8 +15,8 @@ Work = Callable[[range], tuple[list[Any], int]]
 Done = Callable[[range, list[Any]], None]
 
 # The longest and the shortest task. A Dask client and its scheduler spend 10 to 20 ms on each.
-_SECONDS_ON_THREADS, _SECONDS_ELSEWHERE = (0.2, 0.02), (1.0, 0.12)
-_LEAST_PENDING = 16
+_SECONDS_ON_THREADS, _SECONDS_ELSEWHERE = (0.5, 0.02), (1.0, 0.1)
+_WORKERS_IF_UNKNOWN = 8
 POLL_SECONDS = 0.2  # an endless wait would not see Ctrl-C on Windows
 
 
@@ -68,7 +68,7 @@ def dispatch(
     summaries: list[Any] = [None] * blocks
     sent = finished = 0
     started, busy_seconds = time.perf_counter(), 0.0
-    least = 4 * executor_size(executor) or _LEAST_PENDING
+    least = 2 * (executor_size(executor) or _WORKERS_IF_UNKNOWN)  # one running, and one waiting
     window, most_blocks, fewest_blocks = least, 1, 1
     lengths = (
         _SECONDS_ON_THREADS if isinstance(executor, ThreadPoolExecutor) else _SECONDS_ELSEWHERE
@@ -95,7 +95,7 @@ def dispatch(
             if busy_seconds:
                 # A cluster may grow, and the work done per second tells its size.
                 workers_seen = busy_seconds / (time.perf_counter() - started)
-                window = max(least, int(4 * workers_seen))
+                window = max(least, int(3 * workers_seen))
                 most_blocks, fewest_blocks = (int(s * finished / busy_seconds) for s in lengths)
     finally:
         for future in pending:

@@ -75,9 +75,12 @@ class Crew:
 class Handover:
     """The work of one stage, as the threads call it. ``moves`` is its total, if known."""
 
-    def __init__(self, plan: Plan, crew: Crew, monitor: Monitor, moves: int | None) -> None:
+    def __init__(
+        self, plan: Plan, blocks: int, crew: Crew, monitor: Monitor, moves: int | None
+    ) -> None:
         self._plan, self._crew, self._monitor, self._total = plan, crew, monitor, moves
-        self._started, self._moves, self._finished = time.monotonic(), 0, False
+        self._started, self._moves, self._finished = time.monotonic(), 0, 0
+        self._blocks = blocks
         self._first_thread = threading.Lock()
         self._stays = threading.local()
         self._parcel: Parcel | None = None
@@ -95,7 +98,7 @@ class Handover:
                 break
             except _HandedOver:
                 continue
-        self._finished = True
+        self._finished += len(indices)
         return result
 
     def close(self) -> None:
@@ -122,7 +125,9 @@ class Handover:
         return None if self._unsendable else crew.pool
 
     def _repays(self, elapsed: float) -> bool:
-        expected = elapsed * (self._total / self._moves if self._total and self._moves else 2)
+        expected = elapsed * max(self._blocks / (self._finished + self._crew.size + 1), 2)
+        if self._total and self._moves:
+            expected = elapsed * self._total / self._moves
         if expected < _WARM[1]:
             return False
         cold = _seconds_on_threads + elapsed > _PATIENCE or (
