@@ -13,7 +13,7 @@ from arena import row, table
 
 import fkcore as fk
 from fkcore._engine.random import stream
-from fkcore._kernels.random import fill_exponential
+from fkcore._kernels.random import fill_spacings
 from fkcore._kernels.resampling import multinomial
 from fkcore._kernels.weights import weigh
 
@@ -51,7 +51,7 @@ def bare_loop(observations: np.ndarray) -> None:
     for t, y in enumerate(observations):
         x = CHAIN.step(rng, t, x[ancestors])
         weigh(LOG_LIKELIHOOD(t, x, y), weights, tally)
-        fill_exponential(rng._stream, flat)
+        fill_spacings(rng._stream, flat)
         multinomial(weights, spacings, ancestors)
 
 

@@ -118,6 +118,8 @@ def replicate(
     rows = min(max(particles * replicates // _BLOCKS_TO_SHARE, least_rows), _BLOCK_ROWS)
     together = max(min(rows, _BLOCK_BYTES // row_bytes) // particles, 1) if batched else 1
     blocks = -(-replicates // together)
+    if blocks > 2:  # so that two or four workers end together
+        blocks = min(4 * -(-blocks // 4), replicates)
     block_bytes = min(together, replicates) * particles * row_bytes
     require_memory(replicates * _SUMMARY_BYTES, "Use fewer replicates.")
     if running.executor is None:

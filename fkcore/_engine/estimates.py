@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -60,7 +61,7 @@ class Estimate:
     notes: tuple[str, ...]
     _dof: Numbers  # of Student's law for the error bar
     _log_scale: bool  # a positive quantity, whose skewed replicates call for a log-scale interval
-    _cost_unit = "move"
+    _cost_unit: str = "move"
 
     def interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
         r"""A confidence interval (low, high): NaN where there is no standard error.
@@ -155,7 +156,7 @@ class Estimate:
 
     def __repr__(self) -> str:
         replicates, dead = len(self.samples), self.extinct_at[self.extinct_at >= 0]
-        footing = f"{counted(replicates, 'replicate')}, {self.cost:,} moves"
+        footing = f"{counted(replicates, 'replicate')}, {counted(self.cost, self._cost_unit)}"
         if dead.size:
             footing += f", {dead.size:,} extinct, the first at step {dead.min()}"
         if np.ndim(self.value) == 0:
@@ -175,12 +176,11 @@ class Estimate:
             facts = [*given, *zip(HEADINGS, self._cells(), strict=True), *self._facts()]
             return tables.table(self, facts, notes=self.notes)
 
-        def row(flat: int) -> list[str]:
-            index = tuple(map(int, np.unravel_index(flat, shape)))
+        def row(index: tuple[int, ...]) -> list[str]:
             names = [tables.number(np.asarray(label)[index]) for label in labels.values()]
             return [*(names or [str(list(index))]), *self._cells(index)]
 
-        header, rows = [*(labels or ["entry"]), *HEADINGS], tables.few_rows(math.prod(shape), row)
+        header, rows = [*(labels or ["entry"]), *HEADINGS], _few_entries(shape, row)
         return tables.table(self, self._facts(), header=header, rows=rows, notes=self.notes)
 
     def _facts(self) -> list[tables.Fact]:
@@ -241,16 +241,22 @@ def _from_log(log: float, digits: int, times: float = 1.0) -> str:
     return f"{10**fraction * times:.{digits}g}e{exponent:+.0f}"
 
 
+def _few_entries(
+    shape: tuple[int, ...], row: Callable[[tuple[int, ...]], list[str]]
+) -> list[list[str]]:
+    return tables.few_rows(
+        math.prod(shape), lambda flat: row(tuple(map(int, np.unravel_index(flat, shape))))
+    )
+
+
 def table_of_parts(result: object, parts: dict[str, Estimate | None]) -> str:
     """The table of a result that is several estimates from one run."""
     given = {name: part for name, part in parts.items() if part is not None}
 
     def rows(name: str, part: Estimate) -> list[list[str]]:
-        def row(flat: int) -> list[str]:
-            index = tuple(map(int, np.unravel_index(flat, np.shape(part.value))))
-            return [f"{name}{list(index) or ''}", *part._cells(index)]
-
-        return tables.few_rows(np.size(part.value), row)
+        return _few_entries(
+            np.shape(part.value), lambda index: [f"{name}{list(index) or ''}", *part._cells(index)]
+        )
 
     return tables.table(
         result,
@@ -259,6 +265,10 @@ def table_of_parts(result: object, parts: dict[str, Estimate | None]) -> str:
         rows=[row for name, part in given.items() for row in rows(name, part)],
         notes=dict.fromkeys(note for part in given.values() for note in part.notes),
     )
+
+
+def lowest(ess: np.ndarray) -> str:
+    return f"{ess.min():,.0f} at step {ess.argmin()}"
 
 
 def counted(number: int, noun: str) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from . import states as state_tools
 from . import tables
-from .estimates import counted
+from .estimates import counted, lowest
 from .genealogy import trace_lineages, trace_paths
 from .states import State
 
@@ -89,7 +89,7 @@ class Population:
         if self.extinct_at is not None:
             parts.append(f"extinct at step {self.extinct_at}")
         elif self.ess.size:
-            parts.append(f"lowest ESS {self.ess.min():,.0f} at step {self.ess.argmin()}")
+            parts.append(f"lowest ESS {lowest(self.ess)}")
         return f"Population({', '.join(parts)})"
 
     def _repr_html_(self) -> str:
@@ -98,5 +98,5 @@ class Population:
         if self.extinct_at is not None:
             facts.append(("extinct", f"at step {self.extinct_at}"))
         elif self.ess.size:
-            facts.append(("lowest ESS", f"{self.ess.min():,.0f} at step {self.ess.argmin()}"))
+            facts.append(("lowest ESS", lowest(self.ess)))
         return tables.table(self, [*facts, ("cost", counted(self.cost, "move"))])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels import resampling as kernels
-from .._kernels.random import fill_exponential
+from .._kernels.random import fill_spacings
 from . import checks
 from .random import Generator
 from .states import State
@@ -80,7 +80,7 @@ class Selection:
         if self.qmc or self.resampling in ("systematic", "stratified"):
             shape = weights.shape if self.resampling == "stratified" else (len(weights), 1)
             return kernels.stratified(weights, totals, rng.random(shape), ancestors)
-        fill_exponential(rng._stream, scratch.ravel())
+        fill_spacings(rng._stream, scratch.ravel())
         if self.mckean_alpha:
             chance = self.mckean_alpha * np.exp(np.minimum(log_top, 0))[:, None] * weights
             copies = (rng.random(weights.shape) < chance).astype(np.int32)

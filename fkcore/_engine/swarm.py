@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.random import fill_exponential
+from .._kernels.random import fill_spacings
 from .._kernels.resampling import multinomial
 from .._kernels.weights import EXTINCTION, INVALID, has_nan_or_inf, weigh
 from . import checks, quasi, states
@@ -122,11 +122,11 @@ class Swarm:
     def steps(self, *gathered: Any) -> Iterator[int]:
         """Run to the horizon, pausing after each weighing. Ends early if all replicates die.
 
-        ``gathered`` holds all that the caller's loop changes, as `resumable` asks.
+        Given all that the caller's loop changes, the steps are `resumable`.
         """
-        first = self.t
-        for t in resumable(range(first, self.horizon + 1), self.block, self, *gathered):
-            if t > first:
+        times = range(self.t, self.horizon + 1)
+        for t in resumable(times, self.block, self, gathered) if gathered else times:
+            if t > times.start:
                 self.select()
                 self.mutate()
             if t < self.horizon:
@@ -158,7 +158,7 @@ class Swarm:
         selection, weights, carried = self.selection, self.scaled_weights, self.carried
         if self._multinomial_always and not self._just_died:  # the default, in the fewest calls
             self.selections += 1
-            fill_exponential(self.rng._stream, self._flat_scratch)
+            fill_spacings(self.rng._stream, self._flat_scratch)
             multinomial(weights, self._scratch, self.ancestors)
             return
         if selection.qmc:

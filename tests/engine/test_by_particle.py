@@ -61,7 +61,7 @@ def tilted(name):
 @pytest.mark.parametrize("name", STATES)
 def test_any_state_that_can_be_copied(name):
     model, place = tilted(name)
-    mean = fk.estimate(model, place, measure="eta", particles=100, replicates=15, rng=1)
+    mean = fk.estimate(model, place, measure="eta", particles=100, replicates=30, rng=1)
     assert agrees(mean, 1.4) and mean.std_error < 0.1
 
 

@@ -40,6 +40,38 @@ def test_philox_known_answers(counter, key, expected):
     assert [int(u * 2**52) for u in out[[40, 104]]] == [int(w) >> 12 for w in joined(expected)]
 
 
+def test_a_long_array_is_lanes_of_xoshiro_seeded_by_philox():
+    def lane(state, count):
+        for _ in range(count):
+            bits, *state = kernels.xoshiro(*map(np.uint64, state))
+            yield bits
+
+    # From the authors' reference code.
+    known = [41943041, 58720359, 3588806011781223, 3591011842654386, 9228616714210784205]
+    assert list(lane([1, 2, 3, 4], 5)) == known
+    out, key = np.empty(2048), np.uint64([7, 8])
+    kernels.fill_uniform(np.append(key, np.uint64(0)), out)
+    (a, c), (b, d) = (kernels.philox(*key, np.uint64(counter)) for counter in (5, 37))
+    assert [int(u * 2**52) for u in out[5::32]] == [w >> 12 for w in lane([a, b, c, d], 64)]
+
+
+@given(st.integers(0, 2**32 - 1) | st.integers(2**32 - 300, 2**32 - 1))
+def test_a_spacing_is_positive_and_good_to_seven_digits(bits):
+    exact, spacing = -np.log((bits >> 1 | 1) / 2**31), kernels.spacing(np.uint32(bits))
+    assert spacing > 0 and spacing == pytest.approx(exact, rel=3e-7, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("fill", "law"), [(kernels.fill_uniform, stats.uniform), (kernels.fill_spacings, stats.expon)]
+)
+def test_no_lag_is_correlated_within_a_lane_or_between_lanes(fill, law):
+    fill(np.array([1, 2, 3], np.uint64), x := np.empty(2**20))
+    assert stats.kstest(x, law.cdf).pvalue > 1e-5
+    z = stats.zscore(law.cdf(x))
+    correlations = np.fft.irfft(np.abs(np.fft.rfft(z)) ** 2)[1:10_000] / z.size
+    assert np.abs(correlations).max() < 5.5 / np.sqrt(z.size)
+
+
 @given(open_uniforms, open_uniforms)
 def test_transforms_are_accurate_down_to_the_last_uniform(u, v):
     first, second = np.full(19, u), np.full(19, v)
@@ -91,6 +123,8 @@ def test_every_entry_is_filled(size):
         fill(np.array([1, 2, 3], np.uint64), out)
         assert np.isfinite(out).all()
         assert np.unique(out).size == size
+    kernels.fill_spacings(np.array([1, 2, 3], np.uint64), out := np.full(size, np.nan))
+    assert (out > 0).all()
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..._engine import checks
-from ..._engine.estimates import Estimate, counted
+from ..._engine.estimates import Estimate, counted, lowest
 from ..._engine.observations import Observations, read_anything
 from ..._engine.running import Running, RunningOptions, with_running_options
 from ..._engine.states import State
@@ -192,7 +192,7 @@ class FilterResult(HiddenStates):
         parts = [
             f"log_likelihood {self.log_likelihood:.7g}{error_bar}",
             counted(len(self.ess), "observation"),
-            f"lowest ESS {self.ess.min():,.0f} at step {self.ess.argmin()}",
+            f"lowest ESS {lowest(self.ess)}",
         ]
         if self.failed.any():
             parts.append(f"{counted(int(self.failed.sum()), 'failed particle')} dropped")
@@ -209,7 +209,7 @@ class FilterResult(HiddenStates):
             text += f" ± {error:.2g} (95% interval {low:.7g} to {high:.7g})"
         facts = [
             ("log likelihood", text),
-            ("lowest ESS", f"{self.ess.min():,.0f} at step {self.ess.argmin()}"),
+            ("lowest ESS", lowest(self.ess)),
         ]
         if self.failed.any():
             facts.append(("dropped", counted(int(self.failed.sum()), "failed particle")))

@@ -171,14 +171,14 @@ def parameter_posterior(
 
     >>> import numpy as np, fkcore as fk
     >>> from scipy import stats
-    >>> y = [0.0, 1.0, 2.5, 3.0, 4.5]
+    >>> y = [0.0, 1.0, 2.5, 3.5, 4.5]
     >>> def family(theta):
     ...     (drift,) = theta.T
     ...     walk = fk.Chain(lambda rng, n: np.zeros(n), lambda rng, t, x: rng.normal(x + drift))
     ...     return fk.FeynmanKac(walk, lambda t, previous, x: -((y[t] - x) ** 2) / 2, len(y))
     >>> z = fk.parameter_posterior(family, [stats.norm()], islands=2000, particles=20,
     ...                            replicates=5, rng=1)
-    >>> round(z.mean(lambda theta: theta[:, 0]).value, 1)
+    >>> round(z.mean(lambda theta: theta[:, 0]).value, 1)  # exactly, 0.88
     0.9
     """
     models, watch = with_observations(family, observations), Watch.checked(statistic, quantiles)

@@ -56,10 +56,9 @@ class FailureEstimate(SampledEstimate, Probability):
     modes: tuple[FailureMode, ...]
     importance: State
     method: str
-    _cost_unit = "evaluation"
 
     def __repr__(self) -> str:
-        lines = [super().__repr__().replace(" moves", " evaluations", 1)]
+        lines = [super().__repr__()]
         lines += [f"  Method: {self.method}", *(f"  {mode}" for mode in self.modes[:_MODES_SHOWN])]
         if len(self.modes) > _MODES_SHOWN:
             lines.append(f"  and {len(self.modes) - _MODES_SHOWN} more modes")
@@ -163,6 +162,7 @@ def failure_probability(
     result = extend(
         estimate,
         FailureEstimate,
+        _cost_unit="evaluation",
         notes=(),
         threshold=plain(given),
         method=sample.method,

@@ -42,7 +42,6 @@ class SubsetEstimate(SampledEstimate):
     """
 
     levels: np.ndarray
-    _cost_unit = "evaluation"
 
     @property
     def level_probabilities(self) -> Estimate:
@@ -277,6 +276,7 @@ def _solve(
     return pool_samples(
         samples,
         SubsetEstimate,
+        _cost_unit="evaluation",
         particles=particles,
         pilot_cost=pilot_cost,
         if_extinct=(

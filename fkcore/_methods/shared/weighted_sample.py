@@ -88,7 +88,7 @@ class SampledEstimate(Estimate):
                     one_run = _ratio_error(sums, shares, signed)
                 sums, shares = sums.sum(axis=0, keepdims=True), np.ones(1)
             log_sums, log_shares = np.log(np.abs(sums)), np.log(shares)
-        return from_logs(
+        mean = from_logs(
             log_sums,
             cost=self.cost,
             signs=np.sign(sums) if signed else None,
@@ -97,10 +97,12 @@ class SampledEstimate(Estimate):
             extinct_at=self.extinct_at,
             zero_is_a_miss=bool(np.isin(values, (0, 1)).all()),
         )
+        return extend(mean, Estimate, _cost_unit=self._cost_unit)
 
     def _stages(self) -> Estimate:
         """Made on request, so that its warnings do not repeat those of the estimate itself."""
-        return from_logs(self._log_stages, cost=self.cost, one_run=self._errors)
+        stages = from_logs(self._log_stages, cost=self.cost, one_run=self._errors)
+        return extend(stages, Estimate, _cost_unit=self._cost_unit)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

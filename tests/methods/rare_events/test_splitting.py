@@ -37,7 +37,7 @@ def assert_close(estimate, exact, precision=0.022):
 
 
 @pytest.mark.parametrize("levels", [None, [3, 5, 6, 8]])
-@pytest.mark.parametrize(("particles", "replicates"), [(1000, 50), (50, 1000)])
+@pytest.mark.parametrize(("particles", "replicates"), [(1000, 80), (50, 1600)])
 def test_gamblers_ruin_with_its_ties(levels, particles, replicates):
     sizes = {"particles": particles, "replicates": replicates}
     p = fk.hitting_probability(game(1 / 3), fortune, 10, stop=ruined, levels=levels, **sizes, rng=1)

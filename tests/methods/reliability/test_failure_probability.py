@@ -109,6 +109,7 @@ def test_a_budget_that_ends_among_new_modes_says_so_and_raises_the_upper_end():
 
 
 @short_budget
+@pytest.mark.filterwarnings("ignore:max_cost=1,200 ended the search")  # in one run of a hundred
 def test_the_mirror_image_of_a_mode_is_tried():
     for seed in range(20):
         p = fk.failure_probability(

@@ -66,7 +66,7 @@ def test_an_integer_count():
     ids=["indicator", "minus infinity", "plateau on the way"],
 )
 def test_plateaus(score):
-    p = fk.subset_simulation(score, 1, inputs=1, particles=200, replicates=80, rng=6)
+    p = fk.subset_simulation(score, 1, inputs=1, particles=200, replicates=240, rng=6)
     assert_close(p, stats.norm.sf(3))
 
 

@@ -218,7 +218,9 @@ class Solver:
 
     def _plan_ladder(self, most: float = math.inf) -> Plan:
         pilots, qmc = self._learn_ladder(most / self._horizon), self._options.qmc
-        if qmc is None and (self._options.steer is False or self.setting.layout.crossed):
+        layout = self.setting.layout
+        unreached = layout.examined and not (layout.slots or layout.left_alone)
+        if qmc is None and (self._options.steer is False or layout.crossed or unreached):
             qmc = False
         return plan_ladder(pilots, qmc, self._options.relative_error, self._budget, most)
 

@@ -65,7 +65,7 @@ class Steering:
         tally = Tally(event, block.replicates)
         trail = Trail(event.horizon) if self.kept_paths else None
         now = SimpleNamespace(log_squares=-np.inf, recorded_rows=paths.rows)
-        for t in paths.steps((tally, trail, now)):
+        for t in paths.steps(tally, trail, now):
             if trail:
                 trail.record(paths.states, np.searchsorted(now.recorded_rows, paths.rows))
                 now.recorded_rows = paths.rows

@@ -94,11 +94,11 @@ class Paths:
         self.features = np.empty((0, noise.rows))
         self.drawn: list[tuple[slice, np.ndarray]] = []
 
-    def steps(self, gathered: Any = None) -> Iterator[int]:
+    def steps(self, *gathered: Any) -> Iterator[int]:
         """Given all that the caller's loop changes, they are `resumable`."""
         event = self._setting.event
         times = range(event.horizon + 1)
-        for t in times if gathered is None else resumable(times, self._block, self, gathered):
+        for t in resumable(times, self._block, self, gathered) if gathered else times:
             self._previous, self.drawn = self.states, []
             self.earlier_scores, self.earlier_features = self.scores, self.features
             with np.errstate(all="ignore"):
