@@ -1,6 +1,6 @@
 """What workers gain and what a checkpoint costs, each beside a control. Prints Markdown tables.
 
-    python benchmarks/workers.py [cores] [busy] [overheads]
+    python benchmarks/workers.py [cores] [checkpoints] [busy] [overheads]
 
 The control for two workers is two plain processes, which each make the whole call at once.
 """
@@ -26,14 +26,14 @@ import fkcore as fk
 
 WALK = fk.Chain(lambda rng, size: np.zeros(size), lambda rng, t, x: x + rng.normal(size=x.shape))
 MODEL = fk.FeynmanKac(WALK, lambda t, previous, x: 1.4 * (x - previous), 10)
-ROUNDS = 5
+ROUNDS = 12
 
 
 def calls():
     """Each takes five seconds or more on one core."""
     return {
         "estimate": lambda **where: fk.estimate(
-            MODEL, lambda x: x >= 15, particles=2000, replicates=15_000, **where
+            MODEL, lambda x: x >= 15, particles=2000, replicates=18_000, **where
         ),
         "tail_probability": lambda **where: fk.tail_probability(
             WALK, lambda t, x: x, 35, horizon=25, relative_error=0.00025, max_cost=2e9, **where
@@ -50,6 +50,30 @@ def calls():
             **where,
         ),
     }
+
+
+def costly_step(rng, t, x):
+    """A vectorized simulator of some 60 microseconds a move."""
+    for _ in range(6000):
+        np.cos(x)
+    return x + rng.normal(size=x.shape)
+
+
+def mostly_pilots(**where):
+    chain = fk.Chain(WALK.initial, costly_step)
+    return fk.tail_probability(chain, lambda t, x: x, 15, horizon=10, **where)
+
+
+def one_population(**where):
+    model = fk.FeynmanKac(WALK, lambda t, previous, x: 0.1 * (x - previous), 2000)
+    return fk.estimate(model, np.square, particles=200_000, **where)
+
+
+def typical(ratios):
+    """The geometric mean over the rounds, with its standard error."""
+    logs = np.log(ratios)
+    mean = np.exp(logs.mean())
+    return f"{mean:.2f} +- {mean * logs.std(ddof=1) / np.sqrt(len(logs)):.2f}"
 
 
 def timed(call, **where):
@@ -84,7 +108,7 @@ def cores():
     )
     print(" | two Dask workers, as a share |\n|---|---|---|---|---|")
     with ProcessPoolExecutor(2) as plain, cluster(2) as local, Client(local) as client:
-        for name, call in calls().items():
+        for name, call in (calls() | {"mostly_pilots": mostly_pilots}).items():
             ways = [
                 lambda call=call: timed(call),
                 lambda call=call: np.mean(list(plain.map(timed, [call] * 2))) / 2,
@@ -94,12 +118,8 @@ def cores():
             # The first round starts the processes and loads the kernels.
             rounds = np.array([[way() for way in ways] for _ in range(ROUNDS + 1)])[1:]
             alone, control, ours, on_dask = rounds.T
-            figures = [np.median(x) for x in (alone / control, control / ours, control / on_dask)]
-            print(
-                f"| `{name}` | {np.median(alone):.1f} |",
-                *(f"{x:.2f} |" for x in figures),
-                flush=True,
-            )
+            figures = " | ".join(map(typical, (alone / control, control / ours, control / on_dask)))
+            print(f"| `{name}` | {np.median(alone):.1f} | {figures} |", flush=True)
 
 
 def busy():
@@ -138,20 +158,24 @@ def busy():
     print(f"| the same bits as on one core | {np.array_equal(result.samples, expected.samples)} |")
 
 
-def overheads():
+def checkpoints():
+    """The host's speed drifts, so each run with a file lies between two without."""
+
     def with_checkpoint(call):
         with tempfile.TemporaryDirectory() as folder:
             return timed(call, checkpoint=Path(folder, "run"))
 
-    print(
-        "\n| call | time with `checkpoint=`, over without | without, over without |\n|---|---|---|"
-    )
-    for name, call in calls().items():
-        rounds = [(timed(call), with_checkpoint(call), timed(call)) for _ in range(ROUNDS)]
-        first, kept, second = np.array(rounds).T
-        ratios = np.median(2 * kept / (first + second)), np.median(second / first)
-        print(f"| `{name}` | {ratios[0]:.2f} | {ratios[1]:.2f} |", flush=True)
+    print("\n| call | time with `checkpoint=`, over without |\n|---|---|")
+    for name, call in (calls() | {"one_population": one_population}).items():
+        call(rng=1)
+        seconds = np.array(
+            [(with_checkpoint if k % 2 else timed)(call) for k in range(2 * ROUNDS + 1)]
+        )
+        ratios = seconds[1::2] / np.sqrt(seconds[:-1:2] * seconds[2::2])
+        print(f"| `{name}` | {typical(ratios)} |", flush=True)
 
+
+def overheads():
     def tiny(**where):
         return fk.normalizer(MODEL, particles=100, replicates=20, **where)
 
@@ -170,6 +194,6 @@ def overheads():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fk.EstimateWarning)
-    for part in (cores, busy, overheads):
+    for part in (cores, checkpoints, busy, overheads):
         if len(sys.argv) == 1 or part.__name__ in sys.argv:
             part()

@@ -100,6 +100,17 @@ def decode(content: bytes, objects: bool = False) -> Any:
     return built(head)
 
 
+def array_bytes(thing: Any) -> int:
+    """Most of what `encode` would make, without a copy."""
+    if isinstance(thing, dict):
+        thing = list(thing.values())
+    elif dataclasses.is_dataclass(thing):
+        thing = [getattr(thing, name) for name in _fields(type(thing))]
+    if isinstance(thing, list | tuple):
+        return sum(map(array_bytes, thing))
+    return getattr(thing, "nbytes", 0)
+
+
 def digest(*parts: Any) -> bytes:
     """Raises NeedsPickle, as `encode` does."""
     return hashlib.blake2b(encode(parts), digest_size=16).digest()

@@ -60,7 +60,7 @@ class SlowCalls:
         with taping as tape:
             result = function(*arguments)
         seconds, whole, self.in_parts = time.perf_counter() - start, not self.in_parts, True
-        if seconds < _SLOW or _size(result) > seconds * _BYTES_A_SECOND:
+        if seconds < _SLOW or codec.array_bytes(result) > seconds * _BYTES_A_SECOND:
             self._fast.add(name)
         else:
             self._fast.discard(name)
@@ -75,9 +75,3 @@ class SlowCalls:
             )
         except codec.NeedsPickle:
             return None
-
-
-def _size(result: Any) -> int:
-    if isinstance(result, dict):
-        return sum(map(_size, result.values()))
-    return getattr(result, "nbytes", 0)

@@ -23,7 +23,7 @@ UNTIL_BREAK = range(sys.maxsize)
 
 _SECONDS = 2.0
 _WORTH_REMEMBERING = 0.2  # seconds
-_MOST_SHARE = 0.03  # of the run's time
+_MOST_SHARE = 0.04  # of the run's time
 _BYTES_A_SECOND = 1e8  # at which a snapshot is taken to be written
 _MOST_BYTES = 2**29
 _TOO_LARGE = (
@@ -64,20 +64,18 @@ class Place:
         finally:
             self.path, self.loops = outer, loops
 
-    def save(self, path: bytes, snapshot: Any) -> float:
-        """The seconds that it costs: infinite if it cannot be saved."""
-        start = time.monotonic()
+    def save(self, path: bytes, snapshot: Any) -> bool:
         try:  # a state on disk may be discarded, so only the moves that lead to it can be kept
             content = codec.encode(snapshot, self.shelf.objects and not self.shelf.discards)
         except codec.NeedsPickle:
-            return math.inf
+            return False
         if len(content) > _MOST_BYTES:
             checks.warn(_TOO_LARGE)
-            return math.inf
+            return False
         if store := self.shelf.writable():
             store.replace(path, path, content)
         self.bytes_of_calls = 0
-        return time.monotonic() - start + len(content) / _BYTES_A_SECOND
+        return True
 
 
 _place: ContextVar[Place | None] = ContextVar("place", default=None)
@@ -112,9 +110,16 @@ def remembered(work: Callable[[], Result], *changing: Any) -> Result:
             changes.repeat(changed)
             return result
         result = work()
-        if time.monotonic() - start >= _WORTH_REMEMBERING:
-            place.save(path, (result, changes.so_far()))
+        if (seconds := time.monotonic() - start) >= _WORTH_REMEMBERING:
+            snapshot = result, changes.so_far()
+            if seconds >= _repaid_in(snapshot):
+                place.save(path, snapshot)
         return result
+
+
+def _repaid_in(snapshot: Any) -> float:
+    """The seconds of work that make it worth writing."""
+    return codec.array_bytes(snapshot) / _BYTES_A_SECOND / _MOST_SHARE
 
 
 def _resumed(place: Place, steps: range, block: Moving, changing: Any) -> Iterator[int]:
@@ -123,10 +128,15 @@ def _resumed(place: Place, steps: range, block: Moving, changing: Any) -> Iterat
         for first, moves, changed in place.shelf.find(path):  # noqa: B007
             changes.repeat(changed)
             block.advance(moves - place.moves)
-        due = time.monotonic() + _SECONDS
+        saved_at, interval = time.monotonic(), _SECONDS
         for index in range(first, len(steps)):
-            if index > first and (now := time.monotonic()) >= due:
-                seconds = place.save(path, (index, place.moves, changes.so_far()))
-                due = now + max(seconds / _MOST_SHARE, _SECONDS)
+            if index > first and (now := time.monotonic()) >= saved_at + interval:
+                snapshot = index, place.moves, changes.so_far()
+                interval = max(_repaid_in(snapshot), _SECONDS)
+                if now >= saved_at + interval:
+                    saved = place.save(path, snapshot)
+                    saved_at = time.monotonic()
+                    interval = max(interval, (saved_at - now) / _MOST_SHARE) if saved else math.inf
+                del snapshot  # or its arrays would outlive their step
             place.path, place.loops = path + index.to_bytes(8), 0
             yield steps[index]

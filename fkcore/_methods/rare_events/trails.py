@@ -4,12 +4,13 @@ import numpy as np
 
 from ..._engine import states
 from ..._engine.states import State
+from ..._kernels.trees import line_to, prune
 
 
 class Trails:
     """Each move is a node that knows the one before it, so clones share their past.
 
-    Lines that have died out are dropped whenever the tree has doubled (Jacob, Murray and
+    Lines that have died out are dropped whenever the tree has grown by half (Jacob, Murray and
     Rubenthaler, 2015).
     """
 
@@ -26,28 +27,21 @@ class Trails:
 
     def inherit(self, parents: np.ndarray) -> None:
         self._latest = self._latest[parents]
-        if self._nodes > 2 * self._pruned_to:
+        if self._nodes > 1.5 * self._pruned_to:
             self._prune()
 
     def paths(self, rows: np.ndarray) -> list[State]:
-        if not len(rows):
-            return []
-        x, earlier = states.concatenate(self._states), np.concatenate(self._earlier)
-        owners, nodes = [np.arange(len(rows))], [self._latest[rows]]
-        while (going := earlier[nodes[-1]] >= 0).any():
-            owners.append(owners[-1][going])
-            nodes.append(earlier[nodes[-1][going]])
-        owner, node = np.concatenate(owners[::-1]), np.concatenate(nodes[::-1])
-        lines = np.split(node[np.argsort(owner, kind="stable")], np.bincount(owner).cumsum()[:-1])
-        return [states.take(x, line) for line in lines]
+        """At the end, since the other rows are dropped."""
+        self._latest = self._latest[rows]
+        self._prune()
+        [x], [earlier] = self._states, self._earlier
+        return [states.take(x, line_to(earlier, node)) for node in self._latest.tolist()]
 
     def _prune(self) -> None:
-        earlier, reached = np.concatenate(self._earlier), np.zeros(self._nodes + 1, bool)
-        reached[self._latest], leaps = True, np.append(earlier, -1)  # -1 is before every start
-        while (ancestors := leaps[reached]).max() >= 0:
-            reached[ancestors], leaps = True, leaps[leaps]  # each pass leaps twice as far
-        reached = reached[:-1]
-        kept, places = np.flatnonzero(reached), np.append(reached.cumsum() - 1, -1)
-        self._states = [states.take(states.concatenate(self._states), kept)]
-        self._earlier, self._latest = [places[earlier[kept]]], places[self._latest]
-        self._nodes = self._pruned_to = len(kept)
+        earlier, reached = np.concatenate(self._earlier), np.zeros(self._nodes, bool)
+        reached[self._latest] = True
+        self._earlier.clear()
+        self._nodes = self._pruned_to = prune(earlier, reached, self._latest)
+        self._earlier.append(earlier[: self._nodes].copy())
+        masks = np.split(reached, np.cumsum([states.size(x) for x in self._states])[:-1])
+        self._states = [states.concatenate(list(map(states.rows, self._states, masks)))]

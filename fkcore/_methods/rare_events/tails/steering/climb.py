@@ -115,10 +115,15 @@ class Climb:
         """
         if route is None:
             self.level = float(np.sort(sample.counted_scores.max(axis=0))[sample.rows // 2])
-        for _ in range(_MOST_ROUNDS):
-            route = self._budget.learn(partial(self._round, route, sample, until), self, gathered)
-            if route is None:
-                break
+
+        def rounds(route: Route | None) -> None:
+            for _ in range(_MOST_ROUNDS):
+                work = partial(self._round, route, sample, until)
+                if (route := self._budget.learn(work, self, gathered)) is None:
+                    return
+
+        # Also as a whole, since a large route is not worth keeping after one short round.
+        self._budget.learn(partial(rounds, route), self, gathered)
         return self._best
 
     def _round(self, route: Route | None, sample: Record, until: Until | None) -> Route | None:
