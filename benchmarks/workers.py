@@ -82,6 +82,13 @@ def timed(call, **where):
     return time.perf_counter() - start
 
 
+def in_turns(way, control, rounds):
+    """The seconds of each round, and of the controls on both sides of it, since the host drifts."""
+    way(), control()  # which start the processes and load the kernels
+    seconds = np.array([(way if k % 2 else control)() for k in range(2 * rounds + 1)])
+    return seconds[1::2], np.sqrt(seconds[:-1:2] * seconds[2::2])
+
+
 def cluster(workers):
     # Dask's own monitors, in 16 workers, would take both cores of a small machine.
     dask.config.set(
@@ -107,18 +114,21 @@ def cores():
         end="",
     )
     print(" | two Dask workers, as a share |\n|---|---|---|---|---|")
-    with ProcessPoolExecutor(2) as plain, cluster(2) as local, Client(local) as client:
+    with ProcessPoolExecutor(2) as plain:
         for name, call in (calls() | {"mostly_pilots": mostly_pilots}).items():
-            ways = [
-                lambda call=call: timed(call),
-                lambda call=call: np.mean(list(plain.map(timed, [call] * 2))) / 2,
-                lambda call=call: timed(call, workers=2),
-                lambda call=call: timed(call, executor=client.get_executor()),
-            ]
-            # The first round starts the processes and loads the kernels.
-            rounds = np.array([[way() for way in ways] for _ in range(ROUNDS + 1)])[1:]
-            alone, control, ours, on_dask = rounds.T
-            figures = " | ".join(map(typical, (alone / control, control / ours, control / on_dask)))
+
+            def control(call=call):
+                return np.mean(list(plain.map(timed, [call] * 2))) / 2
+
+            rounds = ROUNDS // 3 if call is mostly_pilots else ROUNDS
+            alone, beside = in_turns(functools.partial(timed, call), control, ROUNDS // 3)
+            ours = in_turns(functools.partial(timed, call, workers=2), control, rounds)
+            # Only now, since its scheduler's threads would run in the process of `workers=2`.
+            with cluster(2) as local, Client(local) as client:
+                way = functools.partial(timed, call, executor=client.get_executor())
+                on_dask = in_turns(way, control, rounds)
+            ratios = alone / beside, ours[1] / ours[0], on_dask[1] / on_dask[0]
+            figures = " | ".join(map(typical, ratios))
             print(f"| `{name}` | {np.median(alone):.1f} | {figures} |", flush=True)
 
 
@@ -159,20 +169,15 @@ def busy():
 
 
 def checkpoints():
-    """The host's speed drifts, so each run with a file lies between two without."""
-
     def with_checkpoint(call):
         with tempfile.TemporaryDirectory() as folder:
             return timed(call, checkpoint=Path(folder, "run"))
 
     print("\n| call | time with `checkpoint=`, over without |\n|---|---|")
     for name, call in (calls() | {"one_population": one_population}).items():
-        call(rng=1)
-        seconds = np.array(
-            [(with_checkpoint if k % 2 else timed)(call) for k in range(2 * ROUNDS + 1)]
-        )
-        ratios = seconds[1::2] / np.sqrt(seconds[:-1:2] * seconds[2::2])
-        print(f"| `{name}` | {typical(ratios)} |", flush=True)
+        ways = functools.partial(with_checkpoint, call), functools.partial(timed, call)
+        kept, plain = in_turns(*ways, ROUNDS)
+        print(f"| `{name}` | {typical(kept / plain)} |", flush=True)
 
 
 def overheads():
