@@ -162,8 +162,10 @@ def _run_all(plan: _Plan[Any], running: Running, total: int | None, done: Done) 
     if running.executor:
         dispatch(plan, count, running.executor, plan.monitor, done)
     elif (threads := min(running.threads, count)) > 1:
-        pool = ThreadPoolExecutor(threads, "fkcore")
         crew = running.context.crew(running.threads - 1)
+        # With a second thread to feed it, a process need not wait for its next task.
+        feeding = crew.size if crew.pool and count > 8 * threads else 0
+        pool = ThreadPoolExecutor(threads + feeding, "fkcore")
         handover = Handover(plan, count, crew, plan.monitor, total)
         try:
             dispatch(handover, count, pool, plan.monitor, done)

@@ -14,10 +14,8 @@ from ..random import Generator
 from . import codec
 from .snapshots import Place
 
-_OF_MOVES = "step", "move", "propose", "stop"
-_PURE = frozenset(
-    [*_OF_MOVES, "score", "energy", "limit_state", "log_potential", "log_factor", "log_likelihood"]
-)
+_PURE = {"step", "move", "propose", "score", "stop", "energy", "limit_state"}
+_PURE |= {"log_potential", "log_factor", "log_likelihood"}
 _SLOW = 0.002  # seconds
 _BYTES_A_SECOND = 4e6  # of a call's own time; hashing and writing are a hundred times faster
 _MOST_BYTES = 2**30  # for one block

@@ -65,12 +65,14 @@ class Place:
             self.path, self.loops = outer, loops
 
     def save(self, path: bytes, snapshot: Any) -> bool:
+        if codec.array_bytes(snapshot) > _MOST_BYTES:
+            checks.warn(_TOO_LARGE)
+            return False
         try:  # a state on disk may be discarded, so only the moves that lead to it can be kept
             content = codec.encode(snapshot, self.shelf.objects and not self.shelf.discards)
         except codec.NeedsPickle:
             return False
-        if len(content) > _MOST_BYTES:
-            checks.warn(_TOO_LARGE)
+        if len(content) > _MOST_BYTES:  # of objects, whose size only pickle tells
             return False
         if store := self.shelf.writable():
             store.replace(path, path, content)

@@ -54,7 +54,7 @@ class Budget:
 
     def learn(self, work: Callable[[], Summary], *changing: Any) -> Summary:
         """Some runs and what is fitted to them, which a checkpoint keeps as one piece."""
-        return remembered(work, self, self.running.rng, self.running.findings, *changing)
+        return remembered(work, self, self.running.rng, *changing)
 
     def run_one(self, task: Callable[[Block], Summary], particles: int, **sizes: Any) -> Summary:
         """One population in this thread, where what it learns is needed."""

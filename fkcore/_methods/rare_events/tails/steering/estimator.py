@@ -21,6 +21,7 @@ _TRIAL_PATHS, _TRIAL_REPLICATES = 2048, 32
 _STEADY_HITS = 100  # effective ones, from which the variance of the weights can be trusted
 _FINAL_HITS = 300  # the fewest that a final run is sized for
 _AIM = 0.78  # of the error asked for, since a trial tends to miss the largest weights
+_SHORT_HORIZON = 100
 _MARGIN_PATHS = 16_000
 _LATTICE_GAIN = 0.6  # of the variance: a lattice that leaves more is dropped
 _MOST_PARTICLES, _MOST_BYTES = 8192, 2**26
@@ -36,7 +37,6 @@ class Steering:
     log_probability: float  # roughly
     lattice: bool
     kept_paths: int = 0
-    least_rows = 2048
 
     @property
     def event(self) -> Event:
@@ -45,6 +45,11 @@ class Steering:
     @property
     def path_cost(self) -> int:
         return self.event.horizon
+
+    @property
+    def least_rows(self) -> int:
+        """Two workers can share even the smallest run, unless its steps' overhead adds up."""
+        return LEAST_FINAL_PATHS // (2 if self.event.horizon <= _SHORT_HORIZON else 1)
 
     @property
     def row_bytes(self) -> int:
