@@ -176,7 +176,7 @@ def checkpoints():
     print("\n| call | time with `checkpoint=`, over without |\n|---|---|")
     for name, call in (calls() | {"one_population": one_population}).items():
         ways = functools.partial(with_checkpoint, call), functools.partial(timed, call)
-        kept, plain = in_turns(*ways, ROUNDS)
+        kept, plain = in_turns(*ways, 2 * ROUNDS // 3)
         print(f"| `{name}` | {typical(kept / plain)} |", flush=True)
 
 

@@ -13,7 +13,7 @@ from scipy import stats
 
 import fkcore as fk
 from fkcore._engine import checks, states
-from fkcore._engine.checkpoint import slow_calls, snapshots
+from fkcore._engine.checkpoint import slow_calls, snapshots, stage
 
 SNAPSHOTS = 40  # in a whole call
 
@@ -155,6 +155,7 @@ def test_a_stopped_call_goes_on_to_the_same_bits_and_loses_little(name, tmp_path
     clock = Clock()
     monkeypatch.setattr(checks, "call", clock.call)
     monkeypatch.setattr(snapshots, "time", clock)
+    monkeypatch.setattr(stage, "_BRIEF", 0)
     monkeypatch.setattr(slow_calls, "_SLOW", np.inf)
     monkeypatch.setattr("fkcore._engine.by_particle.lifting._KEPT_FROM", np.inf)
 

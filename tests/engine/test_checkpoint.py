@@ -21,7 +21,7 @@ from hypothesis.extra import numpy as arrays
 from scipy import stats
 
 import fkcore as fk
-from fkcore._engine.checkpoint import annex, codec, journal, slow_calls, snapshots
+from fkcore._engine.checkpoint import annex, codec, journal, slow_calls, snapshots, stage
 
 SAMPLES = Path(__file__).parent / "checkpoints"
 
@@ -100,6 +100,7 @@ CALLS = {
 @pytest.fixture
 def all_slow(monkeypatch):
     """Keep every call, as for a slow model."""
+    monkeypatch.setattr(stage, "_BRIEF", 0)
     monkeypatch.setattr(slow_calls, "_SLOW", 0)
     monkeypatch.setattr(slow_calls, "_BYTES_A_SECOND", np.inf)
     monkeypatch.setattr("fkcore._engine.by_particle.lifting._KEPT_FROM", 0)
@@ -229,6 +230,13 @@ def test_kill_9_changes_no_bit(tmp_path):
             process.send_signal(getattr(signal, "SIGKILL", signal.SIGTERM))
     output = subprocess.check_output(command, text=True).split()
     assert output == [expected.value.hex(), str(expected.cost)]
+
+
+def test_a_population_too_large_to_save_warns(tmp_path, monkeypatch):
+    for name, value in {"_SECONDS": 0, "_MOST_SHARE": np.inf, "_MOST_BYTES": 1000}.items():
+        monkeypatch.setattr(snapshots, name, value)
+    with pytest.warns(fk.EstimateWarning, match="too much for the checkpoint"):
+        CALLS["one population"](Fuse(), rng=1, checkpoint=tmp_path / "run")
 
 
 def test_restart_files_survive_a_stop_and_are_cleaned_up_after_it(tmp_path):

@@ -27,6 +27,9 @@ class Annexes:
     def path(self, block: bytes) -> Path:
         return self.folder / block.hex()
 
+    def has(self, block: bytes) -> bool:
+        return self.folder.exists() and self.path(block).exists()
+
     def open(self, block: bytes) -> Store | None:
         """None on a machine without this disk, or while a lost task still has the file."""
         if not self.checkpoint.exists():
@@ -51,7 +54,7 @@ class Annexes:
 
 class _Annex(Shelf):
     def __init__(self, annexes: Annexes, block: bytes) -> None:
-        store = annexes.open(block) if annexes.path(block).exists() else None
+        store = annexes.open(block) if annexes.has(block) else None
         super().__init__(store, annexes.objects, annexes.fast_functions)
         self._annexes, self._block = annexes, block
         self._opens_at = time.monotonic() + _PATIENCE
