@@ -4,7 +4,6 @@ Only fkcore's own records are rebuilt, field by field. Anything else needs pickl
 """
 
 import dataclasses
-import functools
 import hashlib
 import json
 import pickle
@@ -129,9 +128,8 @@ def _pickled(thing: Any) -> bytes:
             raise NeedsPickle(str(error)) from None
 
 
-@functools.cache
 def _fields(kind: Any) -> list[str]:
-    if not kind.__module__.startswith("fkcore."):
+    if not isinstance(kind, type) or not kind.__module__.startswith("fkcore."):
         return []
     if dataclasses.is_dataclass(kind):
         return [field.name for field in dataclasses.fields(kind)]
@@ -140,7 +138,7 @@ def _fields(kind: Any) -> list[str]:
 
 def _record(module: str, name: str, fields: dict[str, Any]) -> Any:
     kind: Any = vars(sys.modules[module]).get(name) if module in sys.modules else None
-    names = _fields(kind) if isinstance(kind, type) else []
+    names = _fields(kind)
     if names and issubclass(kind, tuple):
         fits = names == list(fields)
     else:  # a field that a later release added has its default on the class

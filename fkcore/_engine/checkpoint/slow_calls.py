@@ -4,7 +4,6 @@ A call is known by its arguments and its generator's state, so one that differs 
 computed. A fast call is not kept, since to make it again costs no more than to read it.
 """
 
-import contextlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -53,9 +52,11 @@ class SlowCalls:
             if rng:
                 rng.play(tape)
             return result
-        taping: Any = rng.taped() if rng and key else contextlib.nullcontext([])
-        self.in_parts, start = False, time.perf_counter()
-        with taping as tape:
+        self.in_parts, start, tape = False, time.perf_counter(), list[Any]()
+        if rng and key:
+            with rng.taped() as tape:
+                result = function(*arguments)
+        else:
             result = function(*arguments)
         seconds, whole, self.in_parts = time.perf_counter() - start, not self.in_parts, True
         if seconds < _SLOW or codec.array_bytes(result) > seconds * _BYTES_A_SECOND:

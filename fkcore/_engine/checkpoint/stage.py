@@ -12,7 +12,7 @@ from .journal import Journal
 from .slow_calls import SlowCalls
 from .snapshots import Place, standing_at
 
-_BRIEF = 0.1  # seconds that are not worth keeping
+_BRIEF = 1.0  # seconds that are not worth keeping
 
 
 class Stage:
