@@ -38,6 +38,17 @@ class Clock:
         return self._call(name, t, function, *arguments)
 
 
+@pytest.fixture
+def clock(monkeypatch):
+    clock = Clock()
+    monkeypatch.setattr(checks, "call", clock.call)
+    monkeypatch.setattr(snapshots, "time", clock)
+    monkeypatch.setattr(stage, "time", clock)
+    monkeypatch.setattr(slow_calls, "_SLOW", np.inf)
+    monkeypatch.setattr("fkcore._engine.by_particle.lifting._KEPT_FROM", np.inf)
+    return clock
+
+
 def walk(drift=0.0):
     return fk.Chain(
         lambda rng, size: np.zeros(size),
@@ -146,18 +157,15 @@ FEW_STEPS = {
 
 @pytest.mark.filterwarnings("ignore::fkcore.EstimateWarning")  # the runs are small
 @pytest.mark.parametrize("name", [*CALLS, *VARIANTS])
-def test_a_stopped_call_goes_on_to_the_same_bits_and_loses_little(name, tmp_path, monkeypatch):
+def test_a_stopped_call_goes_on_to_the_same_bits_and_loses_little(
+    name, clock, tmp_path, monkeypatch
+):
     call, arguments, options = (
         (VARIANTS[name], (), {"rng": 1})
         if name in VARIANTS
         else example_of(name, replicates=1, relative_error=0.1)
     )
-    clock = Clock()
-    monkeypatch.setattr(checks, "call", clock.call)
-    monkeypatch.setattr(snapshots, "time", clock)
     monkeypatch.setattr(stage, "_BRIEF", 0)
-    monkeypatch.setattr(slow_calls, "_SLOW", np.inf)
-    monkeypatch.setattr("fkcore._engine.by_particle.lifting._KEPT_FROM", np.inf)
 
     def run(limit=np.inf, **more):
         clock.rows, clock.limit = 0, limit
@@ -174,3 +182,31 @@ def test_a_stopped_call_goes_on_to_the_same_bits_and_loses_little(name, tmp_path
     lost = (limits.sum() + clock.rows - whole) / whole / len(limits)
     assert name in FEW_STEPS or lost < 3 / SNAPSHOTS
     assert numbers(result) == numbers(expected) and repr(result) == repr(expected)
+
+
+def test_a_block_that_soon_ends_once_resumed_leaves_the_next_protected(
+    clock, tmp_path, monkeypatch
+):
+    def run(limit=np.inf, **options):
+        clock.rows, clock.limit = 0, limit
+        return fk.normalizer(TILTED, particles=1100, replicates=2, rng=1, **options)
+
+    expected, block = run(), clock.rows / 2
+    monkeypatch.setattr(snapshots, "_SECONDS", block / SNAPSHOTS)
+    monkeypatch.setattr(stage, "_BRIEF", block / 4)
+    for _ in range(2):
+        with pytest.raises(Stopped):
+            run(0.9 * block, checkpoint=tmp_path / "run")
+    assert numbers(run(checkpoint=tmp_path / "run")) == numbers(expected)
+    assert clock.rows < 0.35 * block
+
+
+def test_the_file_does_not_grow_with_the_snapshots_of_a_long_run(clock, tmp_path, monkeypatch):
+    monkeypatch.setattr(snapshots, "_SECONDS", 0)
+    monkeypatch.setattr(snapshots, "_MOST_SHARE", np.inf)
+    model = fk.tilted_model(walk(), position, horizon=500, alpha=0.01)
+    for steps in (20, 400):
+        clock.rows, clock.limit = 0, 2 * 1000 * steps
+        with pytest.raises(Stopped):
+            fk.normalizer(model, particles=1000, rng=1, checkpoint=tmp_path / "run")
+        assert 16_000 < (tmp_path / "run").stat().st_size < 150_000

@@ -141,6 +141,8 @@ def replicate(
             stage.keep(missing[place], result)
             if log_estimates:
                 monitor.include(log_estimates(result[0]))
+        if context.lifted:  # a run that goes on would never hear of these blocks' states
+            context.lifted.discard_the_unowned()
         stage.note_progress(monitor, len(results), blocks)
 
     lengths = context.findings.fixed_lengths

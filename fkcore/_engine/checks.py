@@ -6,9 +6,9 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,7 +18,15 @@ from . import advice
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 FLOAT = np.dtype(np.float64)
 
-Interceptor = Callable[[str, Any, tuple[Any, ...]], Any]  # of a name, a function and its arguments
+
+class Interceptor(Protocol):
+    """Makes the calls of the user's functions, except those that it names as ``unwatched``."""
+
+    unwatched: set[str]
+
+    def __call__(self, name: str, function: Any, arguments: tuple[Any, ...]) -> Any: ...
+
+
 _interceptor: ContextVar[Interceptor | None] = ContextVar("interceptor", default=None)
 interceptor = _interceptor.get
 
@@ -106,8 +114,10 @@ def call(name: str, t: int | None, user_function: Any, *arguments: Any) -> Any:
     Its next call cannot change the arrays that are returned, even if it writes into one buffer.
     """
     try:
-        between = _interceptor.get()
-        result = between(name, user_function, arguments) if between else user_function(*arguments)
+        if (between := _interceptor.get()) is None or name in between.unwatched:
+            result = user_function(*arguments)
+        else:
+            result = between(name, user_function, arguments)
     except Exception as error:
         advice.explain_rows(name, error)
         error.add_note(f"Raised by {name}{at_step(t)}.")

@@ -8,6 +8,7 @@ import sqlite3
 import subprocess
 import sys
 import threading
+import time
 import uuid
 from concurrent.futures import Executor, Future
 from pathlib import Path
@@ -167,6 +168,7 @@ def test_a_block_goes_on_wherever_it_ran_before(away, slow, tmp_path, monkeypatc
         request.getfixturevalue("all_slow")
     else:
         monkeypatch.setattr(snapshots, "_SECONDS", 0)
+        monkeypatch.setattr(snapshots, "_BETWEEN_LOOKS", 0)
         monkeypatch.setattr(snapshots, "_MOST_SHARE", np.inf)
     monkeypatch.setattr(annex, "_PATIENCE", 0)
     chain = fk.Chain(lambda rng, size: np.zeros(size), lambda rng, t, x: rng.normal(burn(x)))
@@ -233,31 +235,78 @@ def test_kill_9_changes_no_bit(tmp_path):
 
 
 def test_a_population_too_large_to_save_warns(tmp_path, monkeypatch):
+    monkeypatch.setattr(snapshots, "_BETWEEN_LOOKS", 0)
     for name, value in {"_SECONDS": 0, "_MOST_SHARE": np.inf, "_MOST_BYTES": 1000}.items():
         monkeypatch.setattr(snapshots, name, value)
     with pytest.warns(fk.EstimateWarning, match="too much for the checkpoint"):
         CALLS["one population"](Fuse(), rng=1, checkpoint=tmp_path / "run")
 
 
-def test_restart_files_survive_a_stop_and_are_cleaned_up_after_it(tmp_path):
-    (folder := tmp_path / "states").mkdir()
+ON_DISK = {
+    "normalizer": lambda chain, score, **o: fk.normalizer(
+        fk.tilted_model(chain, score, horizon=8, alpha=1), particles=10, replicates=3, **o
+    ),
+    "steered": lambda chain, score, **o: fk.tail_probability(
+        chain, score, 5, horizon=2, relative_error=0.3, max_cost=4000, **o
+    ),
+    "a ladder": lambda chain, score, **o: fk.tail_probability(
+        chain, score, 3, horizon=2, relative_error=0.3, max_cost=4000, steer=False, **o
+    ),
+    "hitting": lambda chain, score, **o: fk.hitting_probability(
+        chain, score, 3, stop=lambda t, x: score(t, x) < 0, particles=30, replicates=2, **o
+    ),
+}
 
-    def new(value):
-        (path := folder / uuid.uuid4().hex).write_text(repr(value))
-        return path
 
-    def call(fuse, **options):
+@pytest.mark.filterwarnings("ignore::fkcore.EstimateWarning")  # the runs are small
+@pytest.mark.parametrize("name", ON_DISK)
+def test_restart_files_survive_a_stop_and_are_cleaned_up_after_it(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("fkcore._engine.by_particle.sharing._TASK_SECONDS", 0)  # one in flight
+    monkeypatch.setattr(snapshots, "_WORTH_REMEMBERING", 0)
+    monkeypatch.setattr(snapshots, "_MOST_SHARE", np.inf)
+
+    def call(fuse, folder, **options):
+        def new(value):
+            (path := folder / uuid.uuid4().hex).write_text(repr(value))
+            return path
+
+        folder.mkdir(exist_ok=True)
         step = fuse(lambda rng, t, x: new(float(x.read_text()) + rng.normal()))
         chain = fk.Chain(lambda rng: new(0.0), step, vectorized=False, discard=os.remove)
-        model = fk.tilted_model(chain, lambda t, x: float(x.read_text()), horizon=8, alpha=1)
-        return fk.normalizer(model, particles=10, replicates=3, rng=1, **options).value
+        result = ON_DISK[name](chain, lambda t, x: float(x.read_text()), rng=1, **options)
+        held = getattr(result, "states", None)
+        left = set(folder.iterdir()) - set(() if held is None else held)
+        return list(result.samples), len(left)
 
-    expected = call(Fuse())
-    assert not list(folder.iterdir())
+    expected, left = call(whole := Fuse(), tmp_path / "unbroken")
+    assert not left
+    for _ in range(3):
+        with pytest.raises(Stopped):
+            call(Fuse(0.3 * whole.rows), tmp_path / "states", checkpoint=tmp_path / "run")
+    samples, left = call(last := Fuse(), tmp_path / "states", checkpoint=tmp_path / "run")
+    assert samples == expected and last.rows < 0.3 * whole.rows and not left
+
+
+def test_a_step_that_turns_slow_is_kept_call_by_call_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(snapshots, "_SECONDS", np.inf)
+
+    def call(stop_at, **options):
+        def step(rng, t, x):
+            if len(x) == 500:
+                times.append(t)
+                if t == stop_at:
+                    raise Stopped
+                time.sleep(0.025 * (t > 3))
+            return rng.normal(x)
+
+        chain, times = fk.Chain(lambda rng, size: np.zeros(size), step), []
+        model = fk.tilted_model(chain, lambda t, x: x, horizon=12, alpha=0.1)
+        return fk.normalizer(model, particles=500, rng=1, **options).value, times
+
     with pytest.raises(Stopped):
-        call(Fuse(150), checkpoint=tmp_path / "run")
-    assert call(last := Fuse(), checkpoint=tmp_path / "run") == expected and last.rows < 150
-    assert len(list(folder.iterdir())) < 30  # those of the moves in flight
+        call(11, checkpoint=tmp_path / "run")
+    value, times = call(None, checkpoint=tmp_path / "run")
+    assert value == call(None)[0] and [t for t in times if t > 5] == [11, 12]
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ from .. import checks, states
 from ..checkpoint import codec
 from ..checkpoint.journal import Finished
 from ..checkpoint.slow_calls import SlowCalls
+from ..checkpoint.snapshots import Place, current_place
 from ..findings import OWN_GENERATOR, Findings
 from ..model import Chain, FeynmanKac
 from .ownership import Ownership
@@ -123,8 +124,7 @@ class Lifted:
         survey = self._surveyed() if "rng" in given else None
         draws: Draws = survey.draws.get(name, {}) if survey else {}
         noises = _noises(given["rng"], count, draws) if survey else []
-        if self._ownership:
-            self._ownership.discard_the_unowned(first=self._write_the_journal)
+        self.discard_the_unowned()
 
         def rows(**how: Any) -> list[tuple[Any, ...]]:
             columns = [
@@ -134,10 +134,10 @@ class Lifted:
             ]
             return list(zip(*columns, strict=True))
 
-        calls = checks.interceptor()
-        calls = calls if isinstance(calls, SlowCalls) else None
-        keys = self._keys(name, rows(held=lambda part: part.name.hex())) if calls else []
-        results = self._results(name, draws, rows(), keys, calls)
+        # Between blocks too, since a state that is moved there may be discarded afterwards.
+        place = current_place() if self.journal and self.journal.begun else None
+        keys = self._keys(name, rows(held=lambda part: part.name.hex())) if place else []
+        results = self._results(name, draws, rows(), keys, place)
         if not survey:
             return checks.as_array(name, None, results)
         return pack(
@@ -147,13 +147,17 @@ class Lifted:
             lambda k, x: self._hold(x, keys[k] if keys else os.urandom(16)),
         )
 
+    def discard_the_unowned(self) -> None:
+        if self._ownership:
+            self._ownership.discard_the_unowned(first=self._write_the_journal)
+
     def _results(
         self,
         name: str,
         draws: Draws,
         rows: list[tuple[Any, ...]],
         keys: list[bytes],
-        calls: SlowCalls | None,
+        place: Place | None,
     ) -> list[Any]:
         results: dict[int, Any] = {}
         for index, key in enumerate(keys):
@@ -165,10 +169,11 @@ class Lifted:
             indices = missing[piece.start : piece.stop]
             results.update(zip(indices, values, strict=True))
             # A state that will be discarded cannot be looked at again, however cheap that is.
-            if calls and keys and (seconds >= _KEPT_FROM or self._ownership):
-                calls.in_parts = True
+            if place and keys and (seconds >= _KEPT_FROM or self._ownership):
+                if isinstance(calls := checks.interceptor(), SlowCalls):
+                    calls.in_parts = True
                 for index in indices:
-                    calls.keep(keys[index], _wrapped(results[index]))
+                    place.keep(keys[index], _wrapped(results[index]))
 
         self.sharing.run(name, draws, [rows[index] for index in missing], done)
         return [results[index] for index in range(len(rows))]

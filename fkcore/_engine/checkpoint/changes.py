@@ -17,7 +17,8 @@ import numpy as np
 
 from ..random import Generator
 
-_GROWING = (list, deque, dict)
+_PLAIN = {type(None), bool, int, float}  # simply kept, changed or not
+_GROWING, _SEQUENCES = (list, deque, dict), (list, deque, tuple)
 
 
 class Changes:
@@ -28,10 +29,10 @@ class Changes:
         known[id(thing)] = self
         # An array that the work drops must be freed.
         self._thing: Any = weakref.ref(thing) if isinstance(thing, np.ndarray) else lambda: thing
-        self._parts: dict[Any, Changes] = {
-            name: known.get(id(part)) or Changes(part, known)
-            for name, part in _parts(thing).items()
-        }
+        self._parts: dict[Any, Changes] = {}
+        for name, part in _parts(thing).items():
+            if type(part) not in _PLAIN:
+                self._parts[name] = known.get(id(part)) or Changes(part, known)
 
     def so_far(self, told: "set[Changes] | None" = None) -> Any:
         """It shares the objects' arrays: encode it before the work goes on."""
@@ -75,9 +76,9 @@ class Changes:
 def _parts(thing: Any) -> dict[Any, Any]:
     if isinstance(thing, dict):
         return thing
-    if isinstance(thing, list | deque | tuple):
+    if isinstance(thing, _SEQUENCES):
         return dict(enumerate(thing))
-    if _is_ours(thing) or isinstance(thing, SimpleNamespace):
+    if isinstance(thing, SimpleNamespace) or _is_ours(thing):
         skipped = getattr(thing, "not_kept", ())
         return {name: part for name, part in vars(thing).items() if name not in skipped}
     return {}
@@ -85,9 +86,10 @@ def _parts(thing: Any) -> dict[Any, Any]:
 
 def _is_ours(thing: Any) -> bool:
     """Whether it is an object of fkcore's that can change."""
+    if not type(thing).__module__.startswith("fkcore.") or callable(thing):
+        return False
     frozen = getattr(getattr(thing, "__dataclass_params__", None), "frozen", False)
-    ours = type(thing).__module__.startswith("fkcore.") and hasattr(thing, "__dict__")
-    return ours and not frozen and not callable(thing)
+    return hasattr(thing, "__dict__") and not frozen
 
 
 def _position(thing: Any) -> Any:

@@ -46,7 +46,7 @@ class Journal(Shelf):
         super().__init__(Store(Path(path).expanduser().absolute()), False, set())
         self._has_work = bool(self.store.keys or "result" in self.store.facts)
         self._has_work |= self.annexes.folder.exists()
-        self._begun, self._seed = False, None
+        self.begun, self._seed = False, None
         try:
             if self._has_work:
                 self._check_arguments()
@@ -66,7 +66,7 @@ class Journal(Shelf):
 
     def begin(self, probe: np.ndarray) -> None:
         """Before the first block. ``probe`` is what the model's functions give on a few rows."""
-        self._begun, facts = True, self.store.facts
+        self.begun, facts = True, self.store.facts
         if not self._has_work:
             self.store.note("release", __version__)
             self.store.note("call", self._call)
@@ -92,7 +92,7 @@ class Journal(Shelf):
 
         For later ones, its numbers are kept.
         """
-        if not self._begun:
+        if not self.begun:
             return
         self.store.note("result", repr(result))
         self.store.note("generator", _lists(self.rng.bit_generator.state))

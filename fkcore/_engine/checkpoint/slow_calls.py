@@ -1,14 +1,14 @@
 """Within a block that has not ended: the results of the user's functions, where they are slow.
 
 A call is known by its arguments and its generator's state, so one that differs in any way is simply
-computed. A fast call is not kept, since to make it again costs no more than to read it.
+computed. A fast call is not kept, since to make it again costs no more than to read it. Nor is its
+function timed again, until a `resumable` loop next looks up from its steps.
 """
 
 import time
 from collections.abc import Callable
 from typing import Any
 
-from .. import checks
 from ..random import Generator
 from . import codec
 from .snapshots import Place
@@ -17,11 +17,6 @@ _PURE = {"step", "move", "propose", "score", "stop", "energy", "limit_state"}
 _PURE |= {"log_potential", "log_factor", "log_likelihood"}
 _SLOW = 0.002  # seconds
 _BYTES_A_SECOND = 4e6  # of a call's own time; hashing and writing are a hundred times faster
-_MOST_BYTES = 2**30  # for one block
-_FULL = (
-    "The checkpoint holds a gigabyte of one population's moves, and keeps no more of them. The "
-    "rest is safe only when that population has ended. Use more replicates of fewer particles."
-)
 
 
 class SlowCalls:
@@ -31,27 +26,23 @@ class SlowCalls:
         self._place, self._block, self.shelf = place, place.path, place.shelf
         # Whether the call under way is kept in parts: its rows, or the calls that it makes itself.
         self.in_parts = False
-        self._fast = self.shelf.fast_functions
-        self._resuming = self.shelf.has_work_of(self._block)
-
-    def keep(self, key: bytes, thing: Any) -> None:
-        place = self._place
-        if place.bytes_of_calls < _MOST_BYTES:
-            place.bytes_of_calls += self.shelf.keep(key, place.path, thing)
-            if place.bytes_of_calls >= _MOST_BYTES:
-                checks.warn(_FULL)
+        self._fast, self.unwatched = self.shelf.fast_functions, place.unwatched
 
     def __call__(self, name: str, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         if name not in _PURE:
+            self.unwatched.add(name)
             return function(*arguments)
         rng = arguments[0] if isinstance(arguments[0], Generator) else None
-        key = self._key(name, rng, arguments) if self._resuming or name not in self._fast else None
+        resuming = self.shelf.has_work_of(self._place.path)
+        key = self._key(name, rng, arguments) if resuming or name not in self._fast else None
         self.in_parts = True  # for a method's own step, if that makes this call
         if key and (found := self.shelf.find(key)):
             [(result, tape)] = found
             if rng:
                 rng.play(tape)
             return result
+        unwatched = set(self.unwatched)
+        self.unwatched.clear()  # or this call might be kept whole, though it makes others
         self.in_parts, start, tape = False, time.perf_counter(), list[Any]()
         if rng and key:
             with rng.taped() as tape:
@@ -59,12 +50,16 @@ class SlowCalls:
         else:
             result = function(*arguments)
         seconds, whole, self.in_parts = time.perf_counter() - start, not self.in_parts, True
+        self.unwatched.clear()
+        self.unwatched |= unwatched
         if seconds < _SLOW or codec.array_bytes(result) > seconds * _BYTES_A_SECOND:
             self._fast.add(name)
+            if not resuming:
+                self.unwatched.add(name)
         else:
             self._fast.discard(name)
             if key and whole:
-                self.keep(key, (result, tape))
+                self._place.keep(key, (result, tape))
         return result
 
     def _key(self, name: str, rng: Generator | None, arguments: tuple[Any, ...]) -> bytes | None:

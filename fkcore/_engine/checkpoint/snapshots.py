@@ -9,7 +9,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 from .. import checks
@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 UNTIL_BREAK = range(sys.maxsize)
 
 _SECONDS = 2.0
+_BETWEEN_LOOKS = 0.02  # seconds. Until the next look, a step only reads the clock
 _WORTH_REMEMBERING = 0.2  # seconds
 _MOST_SHARE = 0.04  # of the run's time
 _BYTES_A_SECOND = 1e8  # at which a snapshot is taken to be written
@@ -29,6 +30,11 @@ _MOST_BYTES = 2**29
 _TOO_LARGE = (
     "A population takes over half a gigabyte, which is too much for the checkpoint to save while "
     "it runs. It is safe only when it has ended. Use more replicates of fewer particles."
+)
+_MOST_BYTES_OF_CALLS = 2**30  # for one block
+_FULL = (
+    "The checkpoint holds a gigabyte of one population's moves, and keeps no more of them. The "
+    "rest is safe only when that population has ended. Use more replicates of fewer particles."
 )
 
 
@@ -50,19 +56,33 @@ class Place:
     """
 
     shelf: Shelf
-    path: bytes
-    loops: int = 0  # begun at this path
+    loop: bytes  # the path of the innermost one, or of the block
+    step: int | None = None
+    last_loop: tuple[bytes, int] = b"", 0  # where the last one began, and how many have there
     moves: int = 0
     bytes_of_calls: int = 0  # kept since the last snapshot
+    unwatched: set[str] = field(default_factory=set)  # functions found fast since the last look
+
+    @property
+    def path(self) -> bytes:
+        return self.loop if self.step is None else self.loop + self.step.to_bytes(8)
 
     @contextlib.contextmanager
     def within_a_loop(self) -> Iterator[bytes]:
-        outer, loops = self.path, self.loops + 1
-        self.path, self.loops = outer + loops.to_bytes(4), 0
+        outer, here = (self.loop, self.step), self.path
+        count = self.last_loop[1] + 1 if self.last_loop[0] == here else 1
+        self.loop, self.step = here + count.to_bytes(4), None
         try:
-            yield self.path
+            yield self.loop
         finally:
-            self.path, self.loops = outer, loops
+            (self.loop, self.step), self.last_loop = outer, (here, count)
+
+    def keep(self, key: bytes, result: Any) -> None:
+        """That of one call or one move, until a snapshot or the block's end replaces it."""
+        if self.bytes_of_calls < _MOST_BYTES_OF_CALLS:
+            self.bytes_of_calls += self.shelf.keep(key, self.path, result)
+            if self.bytes_of_calls >= _MOST_BYTES_OF_CALLS:
+                checks.warn(_FULL)
 
     def save(self, path: bytes, snapshot: Any) -> bool:
         if codec.array_bytes(snapshot) > _MOST_BYTES:
@@ -81,6 +101,7 @@ class Place:
 
 
 _place: ContextVar[Place | None] = ContextVar("place", default=None)
+current_place = _place.get
 
 
 @contextlib.contextmanager
@@ -130,15 +151,20 @@ def _resumed(place: Place, steps: range, block: Moving, changing: Any) -> Iterat
         for first, moves, changed in place.shelf.find(path):  # noqa: B007
             changes.repeat(changed)
             block.advance(moves - place.moves)
-        saved_at, interval = time.monotonic(), _SECONDS
-        for index in range(first, len(steps)):
-            if index > first and (now := time.monotonic()) >= saved_at + interval:
-                snapshot = index, place.moves, changes.so_far()
-                interval = max(_repaid_in(snapshot), _SECONDS)
+        clock, interval = time.monotonic, _SECONDS
+        saved_at = clock()
+        next_look = saved_at + _BETWEEN_LOOKS
+        for step in steps[first:]:
+            if (now := clock()) >= next_look:
+                next_look = now + _BETWEEN_LOOKS
+                place.unwatched.clear()
                 if now >= saved_at + interval:
-                    saved = place.save(path, snapshot)
-                    saved_at = time.monotonic()
-                    interval = max(interval, (saved_at - now) / _MOST_SHARE) if saved else math.inf
-                del snapshot  # or its arrays would outlive their step
-            place.path, place.loops = path + index.to_bytes(8), 0
-            yield steps[index]
+                    snapshot = steps.index(step), place.moves, changes.so_far()
+                    interval = max(_repaid_in(snapshot), _SECONDS)
+                    if now >= saved_at + interval:
+                        saved, saved_at = place.save(path, snapshot), clock()
+                        repaid = (saved_at - now) / _MOST_SHARE if saved else math.inf
+                        interval = max(interval, repaid)
+                    del snapshot  # or its arrays would outlive their step
+            place.step = step
+            yield step

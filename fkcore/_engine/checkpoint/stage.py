@@ -1,6 +1,7 @@
 """The part of the journal that belongs to one run of `replicate`."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,7 +13,8 @@ from .journal import Journal
 from .slow_calls import SlowCalls
 from .snapshots import Place, standing_at
 
-_BRIEF = 1.0  # seconds that are not worth keeping
+_BRIEF = 0.5  # seconds of a block that are not worth saving while it runs
+_BETWEEN_NOTES = 1.0  # seconds
 
 
 class Stage:
@@ -21,7 +23,8 @@ class Stage:
     def __init__(self, journal: Journal | None = None, identity: Any = None) -> None:
         self._journal, self._key = journal, codec.digest(identity) if journal else b""
         self._annexes = journal.annexes if journal else None
-        self._brief, self._noted_at = False, -_BRIEF
+        self._noted_at = -math.inf
+        self._longest: float | None = None  # the seconds of a block, among those run from the start
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_journal": None}
@@ -45,17 +48,24 @@ class Stage:
 
     @contextlib.contextmanager
     def running(self, index: int) -> Iterator[Place | None]:
-        """A stage's blocks are alike, so after a brief one the next is kept only when it ends."""
-        start = time.monotonic()
+        """While all blocks have been brief, the next is kept only when it ends."""
+        if not (annexes := self._annexes):
+            with standing_at(None), checks.intercepted_by(None):
+                yield None
+            return
+        block, journal, start = self._block(index), self._journal, time.monotonic()
+        lent = annexes.has(block)
+        resumes = lent or bool(journal and journal.has_work_of(block))
+        brief = self._longest is not None and self._longest < _BRIEF
         with contextlib.ExitStack() as stack:
-            block, shelf = self._block(index), None
-            if self._annexes and (not self._brief or (self._journal and self._journal.discards)):
-                here = self._journal and not self._annexes.has(block)
-                shelf = self._journal if here else stack.enter_context(self._annexes.of(block))
-            place = Place(shelf, block) if shelf else None
+            place = None
+            if resumes or not brief or (journal and journal.discards):
+                shelf = journal if journal and not lent else stack.enter_context(annexes.of(block))
+                place = Place(shelf, block)
             with standing_at(place), checks.intercepted_by(SlowCalls(place) if place else None):
                 yield place
-        self._brief = time.monotonic() - start < _BRIEF
+        if not resumes:
+            self._longest = max(self._longest or 0, time.monotonic() - start)
 
     def keep(self, index: int, result: Any) -> None:
         block = self._block(index)
@@ -68,7 +78,8 @@ class Stage:
 
     def note_progress(self, monitor: Monitor, finished: int, blocks: int) -> None:
         """In words, which any later release can show."""
-        if self._journal and (time.monotonic() >= self._noted_at + _BRIEF or finished == blocks):
+        due = time.monotonic() >= self._noted_at + _BETWEEN_NOTES
+        if self._journal and (due or finished == blocks):
             self._noted_at = time.monotonic()
             words = f"{finished:,} of the {blocks:,} blocks of {monitor.stage}"
             self._journal.store.note("so far", f"{words}. {monitor.so_far}".strip())

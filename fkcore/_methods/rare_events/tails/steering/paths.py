@@ -1,5 +1,7 @@
 """Independent paths of the chain, under some law of its noise."""
 
+import functools
+import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -87,7 +89,9 @@ class Paths:
     ) -> None:
         self._setting, self._noise, self._block = setting, noise, block
         self._retire, self._negligible = retire, negligible
-        self._simulator = Simulator(setting.event.chain, setting.layout, block.rng, self._draw)
+        # In a cycle of references, states on disk would wait for the garbage collector.
+        draw = functools.partial(Paths._draw, weakref.proxy(self))
+        self._simulator = Simulator(setting.event.chain, setting.layout, block.rng, draw)
         self.rows, self.live = np.arange(noise.rows), np.ones(noise.rows, bool)
         self.states: State = None
         self.scores, self.peaks = np.zeros(noise.rows), np.full(noise.rows, -np.inf)
