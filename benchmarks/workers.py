@@ -1,11 +1,12 @@
 """What workers gain and what a checkpoint costs, each beside a control. Prints Markdown tables.
 
-    python benchmarks/workers.py [cores] [checkpoints] [busy] [overheads]
+    python benchmarks/workers.py [cores] [cold] [checkpoints] [busy] [overheads]
 
 The control for two workers is two plain processes, which each make the whole call at once.
 """
 
 import functools
+import math
 import os
 import random
 import sys
@@ -59,9 +60,30 @@ def costly_step(rng, t, x):
     return x + rng.normal(size=x.shape)
 
 
-def mostly_pilots(**where):
-    chain = fk.Chain(WALK.initial, costly_step)
+def mostly_pilots(step=costly_step, **where):
+    chain = fk.Chain(WALK.initial, step)
     return fk.tail_probability(chain, lambda t, x: x, 15, horizon=10, **where)
+
+
+def row_by_row(rng, t, x):
+    """As costly, but in a Python loop, which threads cannot share."""
+    for value in x.tolist():
+        for _ in range(1500):
+            math.cos(value)
+    return x + rng.normal(size=x.shape)
+
+
+def first_call(workers):
+    """In a new process, once it has loaded the kernels."""
+    fk.tail_probability(WALK, lambda t, x: x, 15, horizon=10)
+    return timed(functools.partial(mostly_pilots, row_by_row), workers=workers)
+
+
+def tiny_steps(**where):
+    """One population of 100, whose steps take some 50 microseconds."""
+    chain = fk.Chain(WALK.initial, lambda rng, t, x: x + rng.normal(-0.005, 0.1, len(x)))
+    options = {"stop": lambda t, x: x < -1, "particles": 100, "replicates": 1}
+    return fk.hitting_probability(chain, lambda t, x: x, 20, **options, **where)
 
 
 def one_population(**where):
@@ -132,6 +154,19 @@ def cores():
             print(f"| `{name}` | {np.median(alone):.1f} | {figures} |", flush=True)
 
 
+def cold():
+    """A script's first call, which must start its processes."""
+
+    def in_new_processes(count, workers):
+        with ProcessPoolExecutor(count) as new:
+            return np.mean(list(new.map(first_call, [workers] * count))) / count
+
+    ways = functools.partial(in_new_processes, 1, 2), functools.partial(in_new_processes, 2, 1)
+    ours, control = in_turns(*ways, ROUNDS // 2)
+    print(f"\nA first call of {2 * np.median(control):.1f} s, with `workers=2`:", end=" ")
+    print(f"{typical(control / ours)} of what two plain processes gain.")
+
+
 def busy():
     """A move sleeps for 20 to 200 ms, and notes for how long."""
 
@@ -174,7 +209,9 @@ def checkpoints():
             return timed(call, checkpoint=Path(folder, "run"))
 
     print("\n| call | time with `checkpoint=`, over without |\n|---|---|")
-    for name, call in (calls() | {"one_population": one_population}).items():
+    for name, call in (
+        calls() | {"one_population": one_population, "tiny_steps": tiny_steps}
+    ).items():
         ways = functools.partial(with_checkpoint, call), functools.partial(timed, call)
         kept, plain = in_turns(*ways, 2 * ROUNDS // 3)
         print(f"| `{name}` | {typical(kept / plain)} |", flush=True)
@@ -199,6 +236,6 @@ def overheads():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fk.EstimateWarning)
-    for part in (cores, checkpoints, busy, overheads):
+    for part in (cores, cold, checkpoints, busy, overheads):
         if len(sys.argv) == 1 or part.__name__ in sys.argv:
             part()

@@ -177,5 +177,7 @@ def _run_all(plan: _Plan[Any], running: Running, total: int | None, done: Done) 
             with running.context.interrupted():
                 pool.shutdown(cancel_futures=True)
     else:
+        idle = running.pilot_of.threads - 1 if running.pilot_of else 0
+        watch = running.context.crew(idle).start_during_a_pilot() if idle else None
         for place in range(count):
-            done(places := range(place, place + 1), plan(places)[0])
+            done(places := range(place, place + 1), plan(places, watch)[0])

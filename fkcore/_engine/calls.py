@@ -116,9 +116,9 @@ def run(
             _ancestors=genealogy.ancestors,
         )
 
-    return _launch(
-        task, Running(rng, **options).in_this_thread(), model, particles, paths=keep_paths
-    )[0]
+    running = Running(rng, **options)
+    running.threads, running.executor = 1, None  # it is one block
+    return _launch(task, running, model, particles, paths=keep_paths)[0]
 
 
 @with_running_options

@@ -80,7 +80,7 @@ class Context:
 
     def monitor(self, running: Any, total: int | None, moves: int) -> Monitor:
         self._stages += 1
-        stage = f"stage {self._stages}" + " (a pilot)" * running.is_pilot
+        stage = f"stage {self._stages}" + " (a pilot)" * bool(running.pilot_of)
         return Monitor(running.progress, total, moves, stage, self.so_far, self._started)
 
     def crew(self, size: int) -> Crew:

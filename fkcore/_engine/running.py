@@ -45,7 +45,8 @@ class Running:
             raise TypeError(f"progress must be True, False or None, not {progress!r}.")
         self.rng, self.progress = generator(rng), progress
         self.threads, self.executor = worker_count(workers, executor), executor
-        self.context, self.is_pilot = Context.current(), False
+        self.context = Context.current()
+        self.pilot_of: Running | None = None
 
     @property
     def findings(self) -> Findings:
@@ -68,7 +69,7 @@ class Running:
     def in_this_thread(self) -> "Running":
         """The same streams and progress bar, for a pilot that is one population."""
         pilot = Running(self.rng, progress=self.progress)
-        pilot.context, pilot.is_pilot = self.context, True
+        pilot.context, pilot.pilot_of = self.context, self
         return pilot
 
 

@@ -84,6 +84,23 @@ def test_a_dead_process_changes_no_bit(at_once):
         assert places_and_processes(step, workers=2) == places_and_processes(step)
 
 
+def test_pilots_start_the_processes_for_the_runs_that_follow(at_once, tmp_path, monkeypatch):
+    monkeypatch.setattr(handover, "_COLD", (-1, np.inf))
+    monkeypatch.setattr(handover.Handover, "_repays", lambda *_: False)  # no one run would
+    caller, mark, turn = os.getpid(), tmp_path / "elsewhere", sys.getswitchinterval()
+
+    def step(rng, t, x):
+        if len(x) > 600:
+            time.sleep(0.01) if os.getpid() == caller else mark.touch()
+        return rng.normal(x)
+
+    def value(**where):
+        chain = fk.Chain(lambda rng, size: np.zeros(size), step)
+        return fk.tail_probability(chain, lambda t, x: x, 9, horizon=4, rng=1, **where).value
+
+    assert value(workers=2) == value() and mark.exists() and sys.getswitchinterval() == turn
+
+
 SCRIPT = """
 import os, numpy as np, fkcore as fk
 caller = os.getpid()

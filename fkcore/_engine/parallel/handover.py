@@ -4,17 +4,19 @@ Threads start at once, but wait for each other between short array calls. Proces
 or two to start. One thread always stays, since alone it is as fast as a process.
 """
 
+import contextlib
+import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
 import numpy as np
 
 from ..progress import Monitor
-from .parcels import Parcel
+from .parcels import Parcel, result_of
 from .processes import Pool
 
 Probe = Callable[[], np.ndarray]
@@ -23,12 +25,29 @@ Plan = Callable[..., tuple[list[Any], int]]  # of some blocks, and a function to
 _COLD, _WARM = (0.2, 3.0), (0.01, 0.2)  # seconds: to have run, and to be expected in all
 _PATIENCE = 6.0  # seconds of short jobs, after which the processes start anyway
 _LARGEST_PARCEL = 2**28
+_SHORT_TURN = 1e-4  # seconds, where Python's own are 5e-3
 
-_seconds_on_threads = 0.0
+_seconds_on_threads, _turning = 0.0, threading.Lock()
 
 
 class _HandedOver(BaseException):
     pass
+
+
+@contextlib.contextmanager
+def _short_turns() -> Iterator[None]:
+    """Have Python pass the GIL on sooner.
+
+    To start processes takes hundreds of system calls. After each, this thread would wait a whole
+    turn for a simulator that holds the GIL: seconds in all.
+    """
+    with _turning:
+        usual = sys.getswitchinterval()
+        sys.setswitchinterval(min(usual, _SHORT_TURN))
+        try:
+            yield
+        finally:
+            sys.setswitchinterval(usual)
 
 
 class Crew:
@@ -38,11 +57,23 @@ class Crew:
         self.size, self.probe = size, probe
         self.pool: Pool | None = None  # once it is ready
         self.asked = False
+        self.seconds = 0.0  # that the call's earlier stages have taken
         self._starting: Pool | None = None
 
     def start(self) -> None:
         self.asked = True
         threading.Thread(target=self._start, name="fkcore-start", daemon=True).start()
+
+    def start_during_a_pilot(self) -> Callable[[int], None]:
+        """To be called at each of its moves. The other cores are idle, and longer runs follow."""
+        began = time.monotonic() - self.seconds
+
+        def watch(moves: int) -> None:
+            self.seconds = time.monotonic() - began
+            if not self.asked and self.seconds > _COLD[0]:
+                self.start()
+
+        return watch
 
     def dismiss(self) -> None:
         pool, self._starting, self.pool = self._starting, None, None
@@ -56,8 +87,10 @@ class Crew:
             parcel, expected = Parcel(self.probe, own_modules=True), self.probe()
             if not expected.size or self._has_changed(parcel):
                 return
-            pool = self._starting = Pool.of(self.size)
-            same = np.array_equal(parcel.call(pool.executor), expected)
+            with _short_turns():
+                pool = self._starting = Pool.of(self.size)
+                answer = parcel.submit(pool.executor, (), whole=True)
+            same = np.array_equal(result_of(answer), expected)
             if same and not self._has_changed(parcel):  # the threads have been at it meanwhile
                 pool.was_used()
                 self.pool = self._starting
@@ -104,7 +137,9 @@ class Handover:
     def close(self) -> None:
         """After an error or Ctrl-C, a process must not go on with work that nobody awaits."""
         global _seconds_on_threads
-        _seconds_on_threads += time.monotonic() - self._started
+        seconds = time.monotonic() - self._started
+        _seconds_on_threads += seconds
+        self._crew.seconds += seconds
         if self._away:
             self._crew.dismiss()
 
@@ -131,7 +166,7 @@ class Handover:
         if expected < _WARM[1]:
             return False
         cold = _seconds_on_threads + elapsed > _PATIENCE or (
-            elapsed > _COLD[0] and expected > _COLD[1]
+            elapsed > _COLD[0] and self._crew.seconds + expected > _COLD[1]
         )
         return cold or Pool.is_warm(self._crew.size)
 
