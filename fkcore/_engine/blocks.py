@@ -162,7 +162,10 @@ def replicate(
 def _run_all(plan: _Plan[Any], running: Running, total: int | None, done: Done) -> None:
     count = len(plan.missing)
     if running.executor:
-        dispatch(plan, count, running.executor, plan.monitor, done)
+        context, moves = running.context, (total or 0) / plan.blocks
+        guess = moves * context.move_seconds
+        seconds = dispatch(plan, count, running.executor, plan.monitor, done, guess)
+        context.move_seconds = seconds / moves if moves else 0.0
     elif (threads := min(running.threads, count)) > 1:
         crew = running.context.crew(running.threads - 1)
         # With a second thread to feed it, a process need not wait for its next task.

@@ -40,6 +40,7 @@ class Context:
         self.probe: Probe | None = None
         self.rehearsal: Callable[[], None] | None = None
         self.so_far = ""
+        self.move_seconds = 0.0  # on the executor, in the last stage, if known
         self._begun, self._stages, self._started = False, 0, time.monotonic()
         self._crew: Crew | None = None
 

@@ -156,7 +156,7 @@ def spacing(bits: uint32) -> float32:
 
 @kernel
 def fill_spacings(stream: np.ndarray, out: np.ndarray) -> None:
-    """Exponentials good to seven digits, at a quarter of the cost. Only selection takes them."""
+    """Exponentials good to seven digits, at half the cost. Only selection takes them."""
     words = np.empty(min(out.size + 1, 2 * _CHUNK) // 2, uint64)
     halves = words.view(uint32)
     for start in range(0, out.size, 2 * _CHUNK):

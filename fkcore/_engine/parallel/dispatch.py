@@ -15,7 +15,7 @@ Work = Callable[[range], tuple[list[Any], int]]
 Done = Callable[[range, list[Any]], None]
 
 # The longest and the shortest task. A Dask client and its scheduler spend 10 to 20 ms on each.
-_SECONDS_ON_THREADS, _SECONDS_ELSEWHERE = (0.5, 0.02), (1.0, 0.1)
+_SECONDS_ON_THREADS, _SECONDS_ELSEWHERE = (0.5, 0.02), (1.0, 0.15)
 _WORKERS_IF_UNKNOWN = 8
 POLL_SECONDS = 0.2  # an endless wait would not see Ctrl-C on Windows
 
@@ -57,27 +57,29 @@ def executor_size(executor: Executor) -> int:
 
 
 def dispatch(
-    work: Work, blocks: int, executor: Executor, monitor: Monitor, done: Done | None = None
-) -> list[Any]:
-    """The summaries of blocks 0..blocks-1, in order. On any error, the rest are cancelled.
+    work: Work, blocks: int, executor: Executor, monitor: Monitor, done: Done, guess: float = 0.0
+) -> float:
+    """Run blocks 0..blocks-1, and return the seconds of one. On any error, the rest are cancelled.
 
-    ``done`` is told of each task as it ends.
+    ``done`` is told of each task as it ends. A ``guess`` at those seconds sizes the first tasks.
     """
     task, call_id = _Task(work), uuid.uuid4().hex  # Dask merges tasks that look identical
     pending: dict[Future[Any], range] = {}
-    summaries: list[Any] = [None] * blocks
     sent = finished = 0
-    started, busy_seconds = time.perf_counter(), 0.0
-    least = 2 * (executor_size(executor) or _WORKERS_IF_UNKNOWN)  # one running, and one waiting
-    window, most_blocks, fewest_blocks = least, 1, 1
-    lengths = (
+    started, busy_seconds, block_seconds = time.perf_counter(), 0.0, guess
+    workers = executor_size(executor) or _WORKERS_IF_UNKNOWN
+    window = 2 * workers  # one running, and one waiting
+    longest, shortest = (
         _SECONDS_ON_THREADS if isinstance(executor, ThreadPoolExecutor) else _SECONDS_ELSEWHERE
     )
     try:
         while finished < blocks:
             while sent < blocks and len(pending) < window:
-                # Tasks shrink towards the end, so that the workers finish together.
-                size = max(min(most_blocks, (blocks - sent) // window), fewest_blocks, 1)
+                size = 1
+                if block_seconds:  # tasks shrink towards the end, so that workers finish together
+                    most = min(longest / block_seconds, (blocks - sent) / window)
+                    fewest = min(shortest / block_seconds, blocks / workers)
+                    size = int(max(most, fewest, 1))
                 indices = range(sent, min(sent + size, blocks))
                 pending[executor.submit(task, indices, call_id)] = indices
                 sent = indices.stop
@@ -86,18 +88,17 @@ def dispatch(
                 if isinstance(result := future.result(), Failure):
                     wait(pending, POLL_SECONDS)  # Dask logs an error if it cancels one that ends
                     raise result.error()
-                summaries[indices.start : indices.stop], moves, seconds = result
+                summaries, moves, seconds = result
                 monitor.advance(moves)
-                if done:
-                    done(indices, result[0])
+                done(indices, summaries)
                 finished, busy_seconds = finished + len(indices), busy_seconds + seconds
             monitor.refresh()
             if busy_seconds:
                 # A cluster may grow, and the work done per second tells its size.
                 workers_seen = busy_seconds / (time.perf_counter() - started)
-                window = max(least, int(3 * workers_seen))
-                most_blocks, fewest_blocks = (int(s * finished / busy_seconds) for s in lengths)
+                window = max(2 * workers, int(3 * workers_seen))
+                block_seconds = busy_seconds / finished
     finally:
         for future in pending:
             future.cancel()
-    return summaries
+    return block_seconds
