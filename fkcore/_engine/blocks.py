@@ -131,7 +131,9 @@ def replicate(
     stage = Stage(context.journal, (root, particles, replicates, blocks, steps, depends_on))
     results: dict[int, tuple[Summary, int]] = stage.finished(blocks)
     missing = [k for k in range(blocks) if k not in results] if results else range(blocks)
-    if (running.threads > 1 or running.executor) and not context.lifted:
+    if context.lifted:
+        context.lifted.adopt(results)
+    elif running.threads > 1 or running.executor:
         stage.lend(missing)
     monitor = context.monitor(running, total, sum(moves for _, moves in results.values()))
 

@@ -253,7 +253,7 @@ ON_DISK = {
         chain, score, 3, horizon=2, relative_error=0.3, max_cost=4000, steer=False, **o
     ),
     "hitting": lambda chain, score, **o: fk.hitting_probability(
-        chain, score, 3, stop=lambda t, x: score(t, x) < 0, particles=30, replicates=2, **o
+        chain, score, 1, stop=lambda t, x: score(t, x) < 0, particles=8, relative_error=0.5, **o
     ),
 }
 

@@ -21,7 +21,7 @@ from ..checkpoint.snapshots import Place, current_place
 from ..findings import OWN_GENERATOR, Findings
 from ..model import Chain, FeynmanKac
 from .ownership import Ownership
-from .packing import Held, has_objects, pack, released, unpack
+from .packing import Held, has_objects, held_within, pack, released, unpack
 from .sharing import Sharing
 from .single import Draws, Functions, Noise, width
 
@@ -146,6 +146,12 @@ class Lifted:
             survey.layout,
             lambda k, x: self._hold(x, keys[k] if keys else os.urandom(16)),
         )
+
+    def adopt(self, summaries: Any) -> None:
+        """Own the states in the blocks that a checkpoint had."""
+        if self._ownership:
+            for held in held_within(summaries):
+                self._ownership.add(held)
 
     def discard_the_unowned(self) -> None:
         if self._ownership:

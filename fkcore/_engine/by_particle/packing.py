@@ -1,7 +1,7 @@
 """Single states as rows and back. Numbers become arrays, so that methods can learn from them."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -89,6 +89,21 @@ def released(result: Any, held: Callable[[Held], Any]) -> Any:
             if name in vars(result):
                 vars(result)[name] = released(vars(result)[name], held)
     return result
+
+
+def held_within(thing: Any) -> Iterator[Held]:
+    """The objects in a block's summary."""
+    if isinstance(thing, Held):
+        yield thing
+    elif isinstance(thing, np.ndarray):
+        yield from held_within(thing.tolist()) if thing.dtype.kind == "O" else ()
+    elif isinstance(thing, dict):
+        yield from held_within(list(thing.values()))
+    elif isinstance(thing, list | tuple):
+        for part in thing:
+            yield from held_within(part)
+    elif dataclasses.is_dataclass(thing):
+        yield from held_within(vars(thing))
 
 
 def _mapped(array: np.ndarray, function: Callable[[Any], Any]) -> np.ndarray:
