@@ -213,7 +213,7 @@ def checkpoints():
         calls() | {"one_population": one_population, "tiny_steps": tiny_steps}
     ).items():
         ways = functools.partial(with_checkpoint, call), functools.partial(timed, call)
-        kept, plain = in_turns(*ways, 2 * ROUNDS // 3)
+        kept, plain = in_turns(*ways, ROUNDS)
         print(f"| `{name}` | {typical(kept / plain)} |", flush=True)
 
 

@@ -44,14 +44,14 @@ class Journal(Shelf):
         self._call = {"the function": call, **identity.described(arguments)}
         self._call["rng"] = "None" if given is None else identity.seed_text(self.rng)
         super().__init__(Store(Path(path).expanduser().absolute()), False, set())
-        self._has_work = bool(self.store.keys or "result" in self.store.facts)
-        self._has_work |= self.annexes.folder.exists()
+        self.has_work = bool(self.store.keys or "result" in self.store.facts)
+        self.has_work |= self.annexes.folder.exists()
         self.begun, self._seed = False, None
         try:
-            if self._has_work:
+            if self.has_work:
                 self._check_arguments()
             if given is None:
-                self._seed = self.store.facts["seed"] if self._has_work else _new_seed()
+                self._seed = self.store.facts["seed"] if self.has_work else _new_seed()
                 self.rng = generator(self._seed)
         except BaseException:
             self.store.close()
@@ -67,7 +67,7 @@ class Journal(Shelf):
     def begin(self, probe: np.ndarray) -> None:
         """Before the first block. ``probe`` is what the model's functions give on a few rows."""
         self.begun, facts = True, self.store.facts
-        if not self._has_work:
+        if not self.has_work:
             self.store.note("release", __version__)
             self.store.note("call", self._call)
             self.store.note("seed", self._seed)

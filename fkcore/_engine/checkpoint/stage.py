@@ -23,7 +23,7 @@ class Stage:
     def __init__(self, journal: Journal | None = None, identity: Any = None) -> None:
         self._journal, self._key = journal, codec.digest(identity) if journal else b""
         self._annexes = journal.annexes if journal else None
-        self._noted_at = -math.inf
+        self._goes_on, self._noted_at = bool(journal and journal.has_work), -math.inf
         self._longest: float | None = None  # the seconds of a block, among those run from the start
 
     def __getstate__(self) -> dict[str, Any]:
@@ -54,12 +54,11 @@ class Stage:
                 yield None
             return
         block, journal, start = self._block(index), self._journal, time.monotonic()
-        lent = annexes.has(block)
+        lent = self._has_annex(block)
         resumes = lent or bool(journal and journal.has_work_of(block))
-        brief = self._longest is not None and self._longest < _BRIEF
         with contextlib.ExitStack() as stack:
             place = None
-            if resumes or not brief or (journal and journal.discards):
+            if resumes or not self._brief or (journal and journal.discards):
                 shelf = journal if journal and not lent else stack.enter_context(annexes.of(block))
                 place = Place(shelf, block)
             with standing_at(place), checks.intercepted_by(SlowCalls(place) if place else None):
@@ -71,7 +70,7 @@ class Stage:
         block = self._block(index)
         if self._journal and self._journal.keep(block, b"", result):
             self._journal.store.forget(block)
-            if self._annexes and self._annexes.has(block):
+            if self._annexes and self._has_annex(block):
                 self._journal.store.write()
                 with contextlib.suppress(OSError):  # a lost task may still have it open
                     self._annexes.path(block).unlink()
@@ -83,6 +82,15 @@ class Stage:
             self._noted_at = time.monotonic()
             words = f"{finished:,} of the {blocks:,} blocks of {monitor.stage}"
             self._journal.store.note("so far", f"{words}. {monitor.so_far}".strip())
+
+    @property
+    def _brief(self) -> bool:
+        return self._longest is not None and self._longest < _BRIEF
+
+    def _has_annex(self, block: bytes) -> bool:
+        """Brief blocks make none, and to ask the disk would cost them a hundredth of their time."""
+        asks = self._goes_on or not self._brief
+        return asks and self._annexes is not None and self._annexes.has(block)
 
     def _block(self, index: int) -> bytes:
         return self._key + index.to_bytes(6)
