@@ -20,6 +20,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import dask
 import numpy as np
+import psutil
 from distributed import Client, LocalCluster
 from loky import ProcessPoolExecutor
 
@@ -203,18 +204,31 @@ def busy():
     print(f"| the same bits as on one core | {np.array_equal(result.samples, expected.samples)} |")
 
 
-def checkpoints():
-    def with_checkpoint(call):
-        with tempfile.TemporaryDirectory() as folder:
-            return timed(call, checkpoint=Path(folder, "run"))
+def with_checkpoint(call, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        return call(checkpoint=Path(folder, "run"), **options)
 
-    print("\n| call | time with `checkpoint=`, over without |\n|---|---|")
-    for name, call in (
-        calls() | {"one_population": one_population, "tiny_steps": tiny_steps}
-    ).items():
-        ways = functools.partial(with_checkpoint, call), functools.partial(timed, call)
-        kept, plain = in_turns(*ways, ROUNDS)
-        print(f"| `{name}` | {typical(kept / plain)} |", flush=True)
+
+def on_the_last_core(call):
+    """The processor time of a call, its threads included."""
+    process = psutil.Process()
+    process.cpu_affinity(process.cpu_affinity()[-1:])
+    start = time.process_time()
+    timed(call)
+    return time.process_time() - start
+
+
+def checkpoints():
+    """In turns, and at once on one core, where the host slows both alike."""
+    print("\n| with `checkpoint=`, over without | time | processor time |\n|---|---|---|")
+    more = {"one_population": one_population, "tiny_steps": tiny_steps}
+    for name, call in (calls() | more).items():
+        pair = functools.partial(with_checkpoint, call), call
+        kept, plain = in_turns(*(functools.partial(timed, way) for way in pair), ROUNDS)
+        with ProcessPoolExecutor(2) as two:
+            rounds = [list(two.map(on_the_last_core, pair)) for _ in range(ROUNDS // 3 + 1)]
+        at_once = [first / second for first, second in rounds[1:]]
+        print(f"| `{name}` | {typical(kept / plain)} | {typical(at_once)} |", flush=True)
 
 
 def overheads():
