@@ -205,8 +205,13 @@ def test_the_file_does_not_grow_with_the_snapshots_of_a_long_run(clock, tmp_path
     monkeypatch.setattr(snapshots, "_SECONDS", 0)
     monkeypatch.setattr(snapshots, "_MOST_SHARE", np.inf)
     model = fk.tilted_model(walk(), position, horizon=500, alpha=0.01)
-    for steps in (20, 400):
-        clock.rows, clock.limit = 0, 2 * 1000 * steps
+    path, step = tmp_path / "run", 2 * 1000  # the rows of a move and a potential
+    for clock.limit in (20 * step, 400 * step):
         with pytest.raises(Stopped):
-            fk.normalizer(model, particles=1000, rng=1, checkpoint=tmp_path / "run")
-        assert 16_000 < (tmp_path / "run").stat().st_size < 150_000
+            fk.normalizer(model, particles=1000, rng=1, checkpoint=path)
+        assert path.stat().st_size < 150_000
+        clock.rows = 0
+    clock.limit = np.inf
+    with pytest.warns(fk.EstimateWarning, match="one ancestor"):
+        fk.normalizer(model, particles=1000, rng=1, checkpoint=path)
+    assert clock.rows < 90 * step

@@ -90,8 +90,10 @@ def test_pilots_start_the_processes_for_the_runs_that_follow(at_once, tmp_path, 
     caller, mark, turn = os.getpid(), tmp_path / "elsewhere", sys.getswitchinterval()
 
     def step(rng, t, x):
-        if len(x) > 600:
-            time.sleep(0.01) if os.getpid() == caller else mark.touch()
+        if os.getpid() == caller:
+            time.sleep(0.01)  # or the first thread would take every block
+        elif len(x) > 600:
+            mark.touch()
         return rng.normal(x)
 
     def value(**where):

@@ -2,7 +2,7 @@
 
 A call is known by its arguments and its generator's state, so one that differs in any way is simply
 computed. A fast call is not kept, since to make it again costs no more than to read it. Nor is its
-function timed again, until a `resumable` loop next looks up from its steps.
+function timed again, until a `resumable` loop clears the `unwatched`, some 50 times a second.
 """
 
 import time
