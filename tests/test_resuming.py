@@ -205,7 +205,7 @@ def test_the_file_does_not_grow_with_the_snapshots_of_a_long_run(clock, tmp_path
     monkeypatch.setattr(snapshots, "_SECONDS", 0)
     monkeypatch.setattr(snapshots, "_MOST_SHARE", np.inf)
     model = fk.tilted_model(walk(), position, horizon=500, alpha=0.01)
-    path, step = tmp_path / "run", 2 * 1000  # the rows of a move and a potential
+    path, step = tmp_path / "run", 4 * 1000  # the rows of a move, a potential and its two scores
     for clock.limit in (20 * step, 400 * step):
         with pytest.raises(Stopped):
             fk.normalizer(model, particles=1000, rng=1, checkpoint=path)
