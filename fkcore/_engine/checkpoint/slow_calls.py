@@ -5,6 +5,7 @@ computed. A fast call is not kept, since to make it again costs no more than to 
 function timed again, until a `resumable` loop clears the `unwatched`, some 50 times a second.
 """
 
+import contextlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -43,11 +44,9 @@ class SlowCalls:
             return result
         unwatched = set(self.unwatched)
         self.unwatched.clear()  # or this call might be kept whole, though it makes others
-        self.in_parts, start, tape = False, time.perf_counter(), list[Any]()
-        if rng and key:
-            with rng.taped() as tape:
-                result = function(*arguments)
-        else:
+        taping: Any = rng.taped() if rng and key else contextlib.nullcontext([])
+        self.in_parts, start = False, time.perf_counter()
+        with taping as tape:
             result = function(*arguments)
         seconds, whole, self.in_parts = time.perf_counter() - start, not self.in_parts, True
         self.unwatched.clear()

@@ -49,16 +49,12 @@ class Stage:
     @contextlib.contextmanager
     def running(self, index: int) -> Iterator[Place | None]:
         """While all blocks have been brief, the next is kept only when it ends."""
-        if not (annexes := self._annexes):
-            with standing_at(None), checks.intercepted_by(None):
-                yield None
-            return
-        block, journal, start = self._block(index), self._journal, time.monotonic()
-        lent = self._has_annex(block)
+        block, journal, annexes = self._block(index), self._journal, self._annexes
+        start, lent = time.monotonic(), self._has_annex(block)
         resumes = lent or bool(journal and journal.has_work_of(block))
         with contextlib.ExitStack() as stack:
             place = None
-            if resumes or not self._brief or (journal and journal.discards):
+            if annexes and (resumes or not self._brief or (journal and journal.discards)):
                 shelf = journal if journal and not lent else stack.enter_context(annexes.of(block))
                 place = Place(shelf, block)
             with standing_at(place), checks.intercepted_by(SlowCalls(place) if place else None):
