@@ -157,7 +157,6 @@ def replicate(
         _run_all(plan, running, total, done)
     finally:
         monitor.close()
-        context.so_far = monitor.so_far or context.so_far
     return [results[index][0] for index in range(blocks)]
 
 

@@ -67,7 +67,7 @@ def run(
         With ``qmc``, ``order(t, x)`` is the key to sort by, shape (rows,). The default is a
         scalar state itself, and a Hilbert curve through any other.
     progress : bool, optional
-        By default, a run of over two seconds shows a bar in a terminal and in Jupyter.
+        By default, a call of over two seconds shows its progress in a terminal and in Jupyter.
     workers, executor, checkpoint
         As in `normalizer`. One population is shared only if its chain is not vectorized.
 

@@ -15,7 +15,7 @@ import numpy as np
 from .._kernels.weights import has_nan_or_inf
 from . import advice
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 FLOAT = np.dtype(np.float64)
 
 
@@ -45,7 +45,7 @@ class EstimateWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue an `EstimateWarning` that points at the user's line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and frame.f_code.co_filename.startswith(PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, EstimateWarning, stacklevel=level)
 

@@ -1,7 +1,6 @@
 """What the stages of one public call share: its findings, its checkpoint and its processes."""
 
 import contextlib
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextvars import ContextVar
@@ -18,7 +17,7 @@ from .findings import Findings
 from .parallel.handover import Crew
 from .parallel.parcels import Parcel
 from .probing import Probe
-from .progress import Monitor
+from .progress import Display, Monitor
 
 _UNREPEATABLE = (
     "The model gave other numbers for the same seed, so a run that goes on from the checkpoint "
@@ -32,16 +31,16 @@ _current: ContextVar["Context"] = ContextVar("context")
 class Context:
     """``functions`` are the user's functions of a state, among the call's arguments."""
 
-    def __init__(self) -> None:
+    def __init__(self, display: Display | None = None) -> None:
+        self.display = display or Display()
         self.findings, self.functions = Findings(), list[Callable[..., Any]]()
         self.executor: Executor | None = None
         self.journal: Journal | None = None
         self.lifted: Lifted | None = None
         self.probe: Probe | None = None
         self.rehearsal: Callable[[], None] | None = None
-        self.so_far = ""
         self.move_seconds = 0.0  # on the executor, in the last stage, if known
-        self._begun, self._stages, self._started = False, 0, time.monotonic()
+        self._begun = False
         self._crew: Crew | None = None
 
     @classmethod
@@ -58,6 +57,7 @@ class Context:
                 yield
         finally:
             _current.reset(token)
+            self.display.close()
 
     def begin(self) -> None:
         """Before the first move, once the arguments and the memory have been checked."""
@@ -80,9 +80,8 @@ class Context:
         return parcel.call(self.executor)
 
     def monitor(self, running: Any, total: int | None, moves: int) -> Monitor:
-        self._stages += 1
-        stage = f"stage {self._stages}" + " (a pilot)" * bool(running.pilot_of)
-        return Monitor(running.progress, total, moves, stage, self.so_far, self._started)
+        usual = "pilot run" if running.pilot_of else "simulating"
+        return Monitor(self.display, self.display.activity or usual, total, moves)
 
     def crew(self, size: int) -> Crew:
         self._crew = self._crew or Crew(size, None if self.lifted else self.probe)

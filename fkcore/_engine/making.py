@@ -11,6 +11,7 @@ from .checkpoint.journal import Finished, Journal
 from .context import Context
 from .findings import reporting
 from .limits import usable_cores
+from .progress import Display
 
 Result = TypeVar("Result")
 
@@ -33,7 +34,7 @@ def make_with_checkpoint(call: Callable[..., Result], arguments: dict[str, Any])
 def make(
     call: Callable[..., Result], arguments: dict[str, Any], journal: Journal | None = None
 ) -> Result:
-    context = Context()
+    context = Context(Display(call.__name__, arguments.get("progress")))
     context.journal = journal
     workers, executor = arguments.get("workers", 1), arguments.get("executor")
     if lifted := getattr(arguments.get("self"), "_lifted", None):

@@ -13,6 +13,7 @@ from typing import ParamSpec, TypedDict, TypeVar
 
 from .context import Context
 from .findings import Findings
+from .interrupts import brief_interrupt, is_interrupt
 from .making import make, make_with_checkpoint, worker_count
 from .random import Seed, generator
 
@@ -43,7 +44,7 @@ class Running:
     ) -> None:
         if progress not in (None, True, False):
             raise TypeError(f"progress must be True, False or None, not {progress!r}.")
-        self.rng, self.progress = generator(rng), progress
+        self.rng = generator(rng)
         self.threads, self.executor = worker_count(workers, executor), executor
         self.context = Context.current()
         self.pilot_of: Running | None = None
@@ -62,13 +63,17 @@ class Running:
         """Whether tasks work on copies of the user's functions."""
         return self.executor is not None and not self.threaded
 
+    def announce(self, activity: str) -> None:
+        """Name the runs that follow, in the progress display."""
+        self.context.display.activity = activity
+
     def stay_in_one_thread(self) -> None:
         if self.threaded:
             self.threads, self.executor = 1, None
 
     def in_this_thread(self) -> "Running":
         """The same streams and progress bar, for a pilot that is one population."""
-        pilot = Running(self.rng, progress=self.progress)
+        pilot = Running(self.rng)
         pilot.context, pilot.pilot_of = self.context, self
         return pilot
 
@@ -91,10 +96,16 @@ def with_running_options(call: Callable[Arguments, Result]) -> Callable[Argument
             bound = signature.bind(*arguments, **keywords)
         except TypeError as error:
             raise TypeError(f"{call.__name__}() {error}") from None
-        if keywords.get("checkpoint") is None:
-            return make(call, bound.arguments)
-        bound.apply_defaults()
-        return make_with_checkpoint(call, bound.arguments)
+        has_checkpoint = keywords.get("checkpoint") is not None
+        try:
+            if not has_checkpoint:
+                return make(call, bound.arguments)
+            bound.apply_defaults()
+            return make_with_checkpoint(call, bound.arguments)
+        except (KeyboardInterrupt, SystemError) as error:
+            if not is_interrupt(error):
+                raise
+            raise brief_interrupt(error, call.__name__, has_checkpoint) from None
 
     checked.__signature__ = signature  # type: ignore[attr-defined]
     return checked

@@ -76,7 +76,7 @@ class Stage:
         due = time.monotonic() >= self._noted_at + _BETWEEN_NOTES
         if self._journal and (due or finished == blocks):
             self._noted_at = time.monotonic()
-            words = f"{finished:,} of the {blocks:,} blocks of {monitor.stage}"
+            words = f"{finished:,} of the {blocks:,} blocks ({monitor.stage})"
             self._journal.store.note("so far", f"{words}. {monitor.so_far}".strip())
 
     @property

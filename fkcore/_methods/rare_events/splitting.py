@@ -179,7 +179,9 @@ def hitting_probability(
     size = Size(particles, replicates)
     if relative_error is not None:
         relative_error = checked_error(relative_error)
+        running.announce("pilot runs")
         size = size_by_trials(run, size, relative_error, task.max_cost, row_bytes)
+        running.announce("final run")
     blocks = run(size, keep_paths)
     estimate = pool_samples(
         [block.sample for block in blocks],

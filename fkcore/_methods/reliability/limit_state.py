@@ -101,6 +101,7 @@ class LimitState:
         if self._vectorized:
             pieces = np.array_split(x, np.clip(len(x) // _LEAST_ROWS, 1, _PIECES))
             rows = [len(piece) for piece in pieces]
+        self._running.announce(f"evaluations {self.cost + 1:,} to {self.cost + len(z):,}")
         self.cost += len(z)
         task = _Evaluation(self._function, [self.laws.named(piece) for piece in pieces], rows)
         return replicate(

@@ -30,7 +30,7 @@ def pilot_stages(
     )
     pilot = AdaptiveLevels(problem, _MOVES, allowance / _PILOT_CHAINS, int(allowance))
     try:
-        [(stages, _)] = replicate(pilot, Running(rng, progress=False), particles=_PILOT_CHAINS)
+        [(stages, _)] = replicate(pilot, Running(rng), particles=_PILOT_CHAINS)
     except OutOfEvaluations:
         return None
     return stages

@@ -39,6 +39,7 @@ class Answer:
         self, setting: Setting, plain: Record | None, options: Options, budget: Budget
     ) -> None:
         self.event, self._options = setting.event, options
+        budget.running.announce(f"pilot runs for the threshold {self.event.threshold:g}")
         plain = plain and replace(plain, event=setting.event)
         self.strata = self._stratify(setting, plain, budget, 0.0, _MOST_SPLITS)
 
@@ -95,6 +96,7 @@ class Answer:
 
     def finish(self, effort: float, budget: Budget, keep_paths: bool = False) -> None:
         """Fix the size of every run, so many times what the threshold needs, and then make them."""
+        budget.running.announce(f"final run for the threshold {self.event.threshold:g}")
         sizes = []
         for stratum in self.strata:
             method, trial, needed = stratum.plan
