@@ -1,5 +1,6 @@
 """The static site: Sphinx and myst-nb over the stored notebooks, with nothing fetched or run."""
 
+import functools
 import importlib.metadata
 import os
 import re
@@ -11,7 +12,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from .. import __version__
-from . import _book_api, _book_chapters, _claims, _gallery, _notebooks, _text, _tools
+from . import _book_api, _book_chapters, _book_links, _claims, _gallery, _notebooks, _text, _tools
 from ._files import UsageError, mirror, write_text
 
 _MARK = ".fkcore-book"  # a folder that holds this file may be replaced
@@ -86,6 +87,7 @@ def _assemble(workbook: Path, figures: Path, source: Path) -> None:
             if cell.cell_type == "markdown":
                 cell.source = _relink(cell.source, path, workbook, source)
             _book_chapters.fold(cell)
+        _book_chapters.label_outputs(content, source / "notebooks" / path.name)
         _notebooks.write(source / "notebooks" / path.name, content)
     for path in manual:
         write_text(source / "docs" / path.name, _page(path, workbook, source))
@@ -94,7 +96,7 @@ def _assemble(workbook: Path, figures: Path, source: Path) -> None:
         shutil.copytree(figures, source / "figures", ignore=ignored, dirs_exist_ok=True)
     write_text(source / "figures" / "README.md", _gallery.pictures_page(figures))
     write_text(source / "claims.md", _claims_page(figures))
-    for name, text in _book_api.pages().items():
+    for name, text in _book_api.pages(_book_links.Usage(chapters, manual)).items():
         write_text(source / f"{name}.rst", text)
 
     readme = workbook / "README.md"
@@ -136,6 +138,8 @@ def _relink(text: str, page: Path, workbook: Path, source: Path) -> str:
             return link[0].replace(f"({address}", f"({address.removesuffix('README.md')}index.md")
         if not target.is_relative_to(workbook):
             return link[0]
+        if link[3] and target.suffix == ".ipynb" and link[3][1:] in _outputs_of(target):
+            return f"[{link[1]}](#{_book_chapters.label(target, link[3][1:])})"
         copy = source / target.relative_to(workbook)
         outside = target.relative_to(workbook).parts[:1] not in [("docs",), ("notebooks",)]
         installed = not (workbook / "pyproject.toml").exists()  # has nothing but those two
@@ -147,6 +151,13 @@ def _relink(text: str, page: Path, workbook: Path, source: Path) -> str:
         return link[0]
 
     return _LINK.sub(follow, text)
+
+
+@functools.cache
+def _outputs_of(notebook: Path) -> set[str]:
+    return (
+        {*_book_chapters.named_outputs(_notebooks.read(notebook))} if notebook.exists() else set()
+    )
 
 
 def _claims_page(figures: Path) -> str:

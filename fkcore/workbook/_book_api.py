@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ._book_links import Usage
+
 _PUBLIC_MODULES = ("fkcore", "fkcore.exact", "fkcore.plots", "fkcore.workbook")
 # Only the order and the titles: a package that is missing here comes last, under its own name.
 _FAMILIES = {
@@ -88,13 +90,13 @@ def sections(doc: str) -> dict[str, str]:
     return {"": opening, **dict(zip(rest[::2], rest[1::2], strict=True))}
 
 
-def pages() -> dict[str, str]:
+def pages(usage: Usage) -> dict[str, str]:
     """The reStructuredText of every page, by its name."""
     everything = entries()
     families: dict[str, list[Entry]] = {family: [] for family in _FAMILIES}
     for entry in sorted(everything, key=lambda e: (not _is_called(e.value), e.name.lower())):
         families.setdefault(_family(entry, everything), []).append(entry)
-    made = {entry.page: _page(entry, everything) for entry in everything}
+    made = {entry.page: _page(entry, everything, usage) for entry in everything}
     index = [_title("API reference"), ".. role:: html(raw)\n   :format: html"]
     for family, group in families.items():
         title = _FAMILIES.get(family) or family.replace("_", " ").capitalize()
@@ -146,7 +148,7 @@ def _listed(entry: Entry, everything: list[Entry]) -> str:
     return f"{entry.link}{''.join(results)}\n   {summary}"
 
 
-def _page(entry: Entry, everything: list[Entry]) -> str:
+def _page(entry: Entry, everything: list[Entry], usage: Usage) -> str:
     value, names = entry.value, [other.name for other in everything]
     if inspect.isclass(value):
         heading = f"class:: {entry.name}{_signature(value) if _is_called(value) else ''}"
@@ -162,7 +164,9 @@ def _page(entry: Entry, everything: list[Entry]) -> str:
     where = f".. py:currentmodule:: {entry.module}"
     if hasattr(importlib.import_module(entry.module), entry.name):
         where += f"\n\n``from {entry.module} import {entry.name}``"
-    return "\n\n".join([_title(entry.name), where, _directive(heading, body)])
+    return "\n\n".join(
+        [_title(entry.name), where, usage.links(entry.name), _directive(heading, body)]
+    )
 
 
 def _class_doc(entry: Entry, everything: list[Entry]) -> str:

@@ -1,10 +1,12 @@
-"""The notebooks as chapters of the book: their order, and what is folded."""
+"""The notebooks as chapters of the book: their order, their figures, and what is folded."""
 
+import base64
 import re
 from pathlib import Path
 from typing import Any
 
-from . import _notebooks
+from . import _notebooks, _text
+from ._files import ABOUT, write_all
 
 _FOLDED_OUTPUT = re.compile(r"<details><summary>[^<]*</summary>(.*)</details>", re.DOTALL)
 
@@ -15,6 +17,29 @@ def in_reading_order(workbook: Path) -> list[Path]:
     text = page.read_text(encoding="utf-8-sig", errors="replace") if page.is_file() else ""
     linked = re.findall(r"\]\([^)\s]*notebooks/([^)#\s]+)", text)
     return sorted(_notebooks.paths_in(workbook), key=lambda p: [*linked, p.name].index(p.name))
+
+
+def named_outputs(content: Any) -> dict[str, Any]:
+    """The notebook's figures and tables, by the names that `Report` gave them."""
+    outputs = (output for cell in content.cells for output in cell.get("outputs", ()))
+    return {o.metadata[ABOUT]["name"]: o for o in outputs if ABOUT in o.get("metadata", ())}
+
+
+def label(chapter: Path, name: str) -> str:
+    """The target of a link to one figure or table."""
+    return f"chapter-{chapter.stem}-{name}"
+
+
+def label_outputs(content: Any, chapter: Path) -> None:
+    """Give each figure and table a target, and each figure a file and its caption as alt text."""
+    for name, output in named_outputs(content).items():
+        text = output.data.get("text/markdown", "")
+        if "image/png" in output.data:
+            picture = base64.b64decode(output.data["image/png"])
+            file = f"{chapter.stem[:2]}_{name}.{'gif' if picture[:3] == b'GIF' else 'png'}"
+            write_all({chapter.with_name(file): picture})
+            text = _text.image(file, output.metadata[ABOUT]["caption"])
+        output.data = {"text/markdown": f"({label(chapter, name)})=\n{text}"}
 
 
 def fold(cell: Any) -> None:
@@ -33,7 +58,7 @@ def fold(cell: Any) -> None:
                 data["text/html"] = answer[1]
     elif _notebooks.tagged(cell, "hide-input"):
         comment = re.match(r"\s*#+ *(\S.*)", cell.source)
-        prompt = f"Code: {comment[1].strip()}" if comment else "Code"
+        prompt = f"Code: {comment[1].strip().replace('`', '')}" if comment else "Code"
         _set_prompts(cell, prompt, prompt)
 
 

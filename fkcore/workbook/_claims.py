@@ -6,12 +6,21 @@ from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from ._text import digits_for, escape, markdown_table, number, rounded, with_error
+from ._text import (
+    digits_for,
+    digits_to_tell_apart,
+    escape,
+    markdown_table,
+    number,
+    rounded,
+    with_error,
+)
 
 # Some 300 claims at this level all pass for 997 seeds in 1000.
 FALSE_ALARM = 1e-5
 # An equality that an error of this share would not fail is marked as loose.
 TELLING_ERROR = 0.1
+_ROUNDING = 1e-12  # of a reference, which matters only if the runs all agree
 HEADER = ("Claim", "Paper (quoted)", "Reference", "Ours", "Verdict", "The paper")
 
 
@@ -31,12 +40,19 @@ class Claim:
     paper_verdict: str | None = None
     why: str = ""
     notebook: str = ""
-    caveat: str = ""  # what the verdict owes to a wide error bar
+    caveat: str = ""  # what the verdict owes to a wide error bar, or why there is none
+    applies: bool = True  # at these parameters. If not, it counts as passed: it fails no run
+
+    @property
+    def verdict(self) -> str:
+        return "does not apply" if not self.applies else "pass" if self.passed else "FAIL"
+
+    def withdraw(self, why: str) -> None:
+        self.passed, self.applies, self.caveat = True, False, why
 
     def row(self) -> list[str]:
         """The cells under `HEADER`."""
-        verdict = "pass" if self.passed else "FAIL"
-        verdict += f", {self.caveat}" if self.caveat else ""
+        verdict = (", " if self.applies else ": ").join(filter(None, [self.verdict, self.caveat]))
         shown = [self.paper_text, self.reference_text, self.value_text]
         return [self.name, *shown, verdict, self.paper_verdict or ""]
 
@@ -96,9 +112,12 @@ def measure(ours: Any, std_error: float | None, dof: float | None, where: str) -
 def judge(name: str, ours: Measured, reference: float, tolerance: float) -> Claim:
     """The claim that `ours` equals `reference`."""
     digits = digits_for(ours.value, ours.std_error or max(10 * tolerance, 2e-5 * abs(ours.value)))
+    slack = tolerance + (_ROUNDING * abs(reference) if ours.std_error is not None else 0)
+    passed = ours.meets(reference - slack, reference + slack)
+    if not passed:  # the two must be seen to differ
+        digits = max(digits, digits_to_tell_apart(ours.value, reference))
     shown = rounded(_without_noise(reference, tolerance), digits)
     text = number(shown, digits) + (f" (within {number(tolerance, 2)})" if tolerance else "")
-    passed = ours.meets(reference - tolerance, reference + tolerance)
     claim = _claim(name, ours, shown, text, passed, digits, tolerance)
     reach = max(ours.high - ours.value, ours.value - ours.low) + tolerance
     if passed and shown and reach > TELLING_ERROR * abs(reference):
@@ -169,9 +188,23 @@ def half_last_digit(printed: Decimal) -> float:
     return 0.5 * 10.0 ** int(printed.as_tuple().exponent) * (1 + 1e-9)
 
 
+def tally(claims: list[Claim]) -> str:
+    """How many pass, of those that apply."""
+    verdicts = [claim.passed for claim in claims if claim.applies]
+    return f"{sum(verdicts)} of {len(verdicts)}"
+
+
+def count(claims: list[Claim]) -> str:
+    """The count of the verdicts on our own numbers, in words."""
+    text = f"{tally(claims)} claims pass."
+    if others := sum(not claim.applies for claim in claims):
+        text += f" {others} more {'does' if others == 1 else 'do'} not apply at these parameters."
+    return text
+
+
 def summary(claims: list[Claim]) -> str:
-    """One sentence that counts the verdicts."""
-    text = f"{sum(claim.passed for claim in claims)} of {len(claims)} claims pass."
+    """The count, and whether the paper's values apply."""
+    text = count(claims)
     if any(claim.paper_verdict == "not applicable" for claim in claims):
         text += " The parameters were changed, so the paper's printed values no longer apply."
     return text

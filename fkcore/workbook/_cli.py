@@ -4,6 +4,7 @@ import argparse
 import errno
 import io
 import os
+import shlex
 import signal
 import sys
 from collections.abc import Sequence
@@ -65,18 +66,25 @@ def _dispatch(options: argparse.Namespace) -> int:
         from ._book import build
 
         return build(workbook, home / "figures", (options.out or home / "book").resolve())
+    _mention_repeats(options.parameter)
+    how = {"out": options.out, "requested": options.parameter, "quick": options.quick}
+    how |= {"jobs": jobs, "timeout": options.timeout or 3600}
+    if options.sweep:
+        from ._sweep import sweep
+
+        return sweep(paths, home, options.sweep, **how)
     from ._reproduce import reproduce
 
-    return reproduce(
-        paths,
-        home,
-        out=options.out,
-        requested=options.parameter,
-        quick=options.quick,
-        refresh=options.refresh,
-        jobs=jobs,
-        timeout=options.timeout or 3600,
-    )
+    return reproduce(paths, home, refresh=options.refresh, **how)
+
+
+def _mention_repeats(requested: Sequence[tuple[str, str]]) -> None:
+    for name, last in dict(requested).items():
+        if len(texts := dict.fromkeys(text for other, text in requested if other == name)) > 1:
+            print(
+                f"-p {name} is given more than once, and only the last value, {last}, is run. "
+                f"To run each: {shlex.join(['--sweep', name, *texts])}"
+            )
 
 
 def _explained(error: Exception) -> str:

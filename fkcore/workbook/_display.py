@@ -1,11 +1,10 @@
-"""What a notebook shows: figures as stable bytes, folded answers, and sliders."""
+"""What a notebook shows: figures as stable bytes, and folded answers."""
 
 import base64
 import contextlib
 import html
-import inspect
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -18,15 +17,25 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-_SLIDERS_NOTE = "Sliders for {} appear here in a live notebook: python reproduce.py --lab"
+from ._files import ABOUT
 
 
-def show(plain: str, rich: dict[str, Any]) -> None:
+def show(plain: str, rich: dict[str, Any], about: dict[str, str] | None = None) -> None:
     """Display `rich`, a bundle by MIME type, in Jupyter; print `plain` anywhere else."""
     if get_ipython() is None:
         print(plain)
     else:
-        display({"text/plain": plain, **rich}, raw=True)
+        display({"text/plain": plain, **rich}, raw=True, metadata={ABOUT: about} if about else None)
+
+
+def show_result(result: Any) -> None:
+    """What a function returned, unless it is a figure, which is shown with all that are open."""
+    if result is not None and not isinstance(result, Figure):
+        display(result)
+
+
+def picture(png: bytes) -> dict[str, Any]:
+    return {"image/png": base64.b64encode(png).decode("ascii")}
 
 
 def png_bytes(figure: Figure) -> bytes:
@@ -85,79 +94,42 @@ def pdf_bytes(figure: Figure) -> bytes:
 
 
 @contextlib.contextmanager
+def gathered(*, stderr: bool = False) -> Iterator[list[dict[str, Any]]]:
+    """Hold back what the block prints, displays and draws. The list is filled when it ends."""
+    already_open, bundles = set(plt.get_fignums()), list[dict[str, Any]]()
+    try:
+        with capture_output(stderr=stderr) as captured:
+            yield bundles
+        bundles += [{"text/plain": text} for text in (captured.stderr, captured.stdout) if text]
+        bundles += [output.data for output in captured.outputs]
+        drawn = sorted(set(plt.get_fignums()) - already_open)
+        bundles += [picture(png_bytes(plt.figure(number))) for number in drawn]
+    finally:
+        for number in set(plt.get_fignums()) - already_open:
+            plt.close(number)
+
+
+def joined(bundles: list[dict[str, Any]]) -> dict[str, Any]:
+    """Several outputs as one."""
+    plain = "\n".join(bundle.get("text/plain", "<figure>") for bundle in bundles)
+    return {"text/plain": plain, "text/html": "".join(map(_as_html, bundles))}
+
+
+@contextlib.contextmanager
 def folded(summary: str) -> Iterator[None]:
     """Gather what the block prints, displays and draws under one line that unfolds at a click."""
     if get_ipython() is None:
         yield
         return
-    already_open = set(plt.get_fignums())
-    with capture_output(stderr=False) as captured:
+    with gathered() as bundles:
         yield
-    shown = [output.data for output in captured.outputs]
-    for number in sorted(set(plt.get_fignums()) - already_open):
-        shown.append({"image/png": base64.b64encode(png_bytes(plt.figure(number))).decode()})
-        plt.close(number)
-    bundles = [{"text/plain": captured.stdout}, *shown] if captured.stdout else shown
-    page = f"<details><summary>{summary}</summary>{''.join(map(_as_html, bundles))}</details>"
-    show("\n".join(bundle.get("text/plain", "<figure>") for bundle in bundles), {"text/html": page})
+    whole = joined(bundles)
+    page = f"<details><summary>{summary}</summary>{whole['text/html']}</details>"
+    show(whole["text/plain"], {"text/html": page})
 
 
 def _as_html(bundle: dict[str, Any]) -> str:
     if "image/png" in bundle:
         address = f"data:image/png;base64,{bundle['image/png']}"
-        return f'<img alt="The figure of the answer" src="{address}">'
+        return f'<img alt="The figure that this cell draws" src="{address}">'
     return bundle.get("text/html") or f"<pre>{html.escape(bundle.get('text/plain', ''))}</pre>"
-
-
-def play(function: Callable[..., Any], controls: dict[str, Any]) -> None:
-    """Show sliders for `function`; with nobody to move them, call it once and show nothing."""
-    import ipywidgets
-
-    signature = inspect.signature(function)
-    try:
-        signature.bind(**controls)
-    except TypeError as error:
-        raise TypeError(f"play: the controls do not fit the function: {error}") from None
-    widgets = {}
-    for name, control in controls.items():
-        default = getattr(signature.parameters.get(name), "default", inspect.Parameter.empty)
-        widget = ipywidgets.interactive.widget_from_abbrev(control, default)
-        if widget is None:
-            raise TypeError(f"play: {name} must be (low, high, step) or a list, got {control!r}")
-        widget.description = widget.description or name
-        widget.style.description_width = "initial"
-        if widget.has_trait("continuous_update"):
-            widget.continuous_update = False
-        widgets[name] = widget
-
-    def call() -> None:
-        already_open = set(plt.get_fignums())
-        result = function(**{name: widget.value for name, widget in widgets.items()})
-        for number in sorted(set(plt.get_fignums()) - already_open):
-            if live:
-                display(plt.figure(number))
-            else:
-                plt.figure(number).draw_without_rendering()  # a bad label fails only when drawn
-            plt.close(number)
-        if result is not None and not isinstance(result, Figure):
-            display(result)
-
-    # Jupyter's front ends offer a keyboard to the kernel; papermill and nbval do not.
-    kernel = getattr(get_ipython(), "kernel", None)
-    live = kernel is not None and kernel.get_parent().get("content", {}).get("allow_stdin")
-    if not live:
-        with capture_output():
-            call()
-        show(_SLIDERS_NOTE.format(", ".join(controls)), {})
-        return
-    output = ipywidgets.Output()
-
-    def redraw(change: Any = None) -> None:
-        with output:
-            output.clear_output(wait=True)
-            call()
-
-    for widget in widgets.values():
-        widget.observe(redraw, "value")
-    display(ipywidgets.VBox([*widgets.values(), output]))
-    redraw()

@@ -26,6 +26,7 @@ from . import _notebooks
 from ._claims import Claim
 from ._files import INDEX, RUN_VARIABLE, read_json
 from ._notebooks import Notebook
+from ._saving import WIDGET_VIEW
 from ._tools import batch_environment
 
 _KERNEL = "fkcore"
@@ -65,6 +66,10 @@ class NotebookRun:
     problems: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     seconds: float = 0.0
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self.notebook.defaults | self.changed
 
 
 class Kernels:
@@ -115,7 +120,7 @@ def execute(
     """Run the notebook. Whatever goes wrong in it ends up in the outcome's `problems`."""
     start = time.perf_counter()
     outcome = NotebookRun(notebook, changed, staging / notebook.name)
-    outcome.folder.mkdir()
+    outcome.folder.mkdir(parents=True)
     environment = batch_environment(staging / f"{notebook.name}.ipython")
     run = {"notebook": notebook.name, "changed": list(changed), "pdf": pdf}
     environment[RUN_VARIABLE] = json.dumps(run)
@@ -221,7 +226,7 @@ def _stable(outputs: list[Any], count: int) -> list[Any]:
             continue
         if "execution_count" in output:
             output.execution_count = count
-        output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
+        output.get("data", {}).pop(WIDGET_VIEW, None)
         kept.append(output)
     return [output for output in kept if output.get("name") != "stderr" or output.text.strip()]
 

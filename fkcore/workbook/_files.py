@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+ABOUT = "fkcore"  # in an output's metadata: the name and caption of a figure or a table
 INDEX = "report.json"  # what one notebook made; written by Report, read by the runner
 LOCK = ".fkcore.lock"  # empty, and never removed: another run may be waiting on it
 RUN_VARIABLE = "FKCORE_RUN"  # how the runner tells Report the notebook and the changed parameters

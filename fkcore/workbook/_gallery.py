@@ -11,7 +11,7 @@ from urllib.parse import quote
 from . import _claims
 from ._claims import Claim
 from ._files import INDEX, UsageError, json_text, mirror, read_json, write_all
-from ._text import escape, markdown_table
+from ._text import escape, image, markdown_table
 
 _MARK = "<!-- Written by `fkcore reproduce`; edits are overwritten. -->"
 _REQUIRED = {"notebook", "name", "paper", "reference", "value", "std_error", "passed"}
@@ -38,15 +38,21 @@ def check(out: Path) -> None:
 
 def read_claims(out: Path) -> list[dict[str, Any]]:
     """The entries of claims.json, as they are written there."""
+    return _read_content(out)["claims"]
+
+
+def _read_content(out: Path) -> dict[str, Any]:
     path = out / "claims.json"
     if not path.exists():
-        return []
+        return {"claims": []}
     try:
         content = read_json(path)
         if not isinstance(content, dict) or content.get("version") != 1:
             raise ValueError('it does not say "version": 1')
         if not isinstance(content.get("claims"), list):
             raise ValueError('it has no list of "claims"')
+        if not isinstance(content.get("parameters", {}), dict):
+            raise ValueError('its "parameters" are not listed by notebook')
         for number, entry in enumerate(content["claims"], start=1):
             if not isinstance(entry, dict) or not entry.keys() >= _REQUIRED:
                 raise ValueError(f"claim {number} lacks one of {', '.join(sorted(_REQUIRED))}")
@@ -59,7 +65,7 @@ def read_claims(out: Path) -> list[dict[str, Any]]:
         json_text(content)  # NaN can be read, but not written back
     except ValueError as error:
         raise UsageError(f"cannot read {path}: {error}. Repair it or move it away.") from None
-    return content["claims"]
+    return content
 
 
 def claims_by_notebook(out: Path) -> dict[str, list[Claim]]:
@@ -98,11 +104,17 @@ def _notebooks_in(out: Path) -> list[str]:
 
 
 def publish(
-    out: Path, staged: Path, index: dict[str, Any], claims: list[Claim], also: dict[Path, bytes]
+    out: Path,
+    staged: Path,
+    index: dict[str, Any],
+    claims: list[Claim],
+    also: dict[Path, bytes],
+    parameters: dict[str, Any] | None = None,
 ) -> None:
     """Put one notebook's files and claims in place with `also`, keeping those of the others."""
-    name = staged.name
-    kept = [entry for entry in read_claims(out) if entry["notebook"] != name]
+    name, before = staged.name, _read_content(out)
+    kept = [entry for entry in before["claims"] if entry["notebook"] != name]
+    recorded = before.get("parameters", {}) | {name: _as_json(parameters or {})}
     entries = sorted(kept + [dataclasses.asdict(c) for c in claims], key=lambda e: e["notebook"])
     files = sorted(p.relative_to(staged).as_posix() for p in staged.rglob("*") if p.is_file())
     files = [file for file in files if file != INDEX]
@@ -112,7 +124,9 @@ def publish(
     indexes[name] = {**index, "files": files}
     texts = {
         out / name / INDEX: json_text(indexes[name]),
-        out / "claims.json": json_text({"version": 1, "claims": entries}),
+        out / "claims.json": json_text(
+            {"version": 1, "parameters": dict(sorted(recorded.items())), "claims": entries}
+        ),
         out / "README.md": f"{_MARK}\n\n{_readme(grouped, dict(sorted(indexes.items())))}",
     }
     made = {out / name / file: (staged / file).read_bytes() for file in files}
@@ -120,6 +134,19 @@ def publish(
     for path in list((out / name).rglob("*")):
         if path.relative_to(out / name).as_posix() in stale:
             path.unlink()
+
+
+def _as_json(parameters: dict[str, Any]) -> dict[str, Any]:
+    """A value that JSON cannot hold, such as a set, is given as Python writes it."""
+
+    def held(value: Any) -> Any:
+        try:
+            json_text(value)
+        except (TypeError, ValueError):
+            return repr(value)
+        return value
+
+    return {name: held(value) for name, value in parameters.items()}
 
 
 def set_aside(out: Path, staged: Path) -> Path:
@@ -143,13 +170,12 @@ def _readme(claims: dict[str, list[Claim]], indexes: dict[str, dict[str, Any]]) 
     contents = []
     for name, index in indexes.items():
         group = claims.get(name, [])
-        passed = sum(claim.passed for claim in group)
         differing = sum(claim.paper_verdict == "differs" for claim in group)
         title = index.get("title", name)
         anchor = re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
         contents.append(
             f"| [{escape(title)}](#{anchor}) | {len(index.get('figures', []))} "
-            f"| {passed} of {len(group)} | {differing} |\n"
+            f"| {_claims.tally(group)} | {differing} |\n"
         )
     header = ["Notebook", "Figures", "Claims that pass", "Printed values that differ"]
     parts.append((markdown_table(header, []) + "".join(contents)).rstrip())
@@ -165,18 +191,18 @@ def _readme(claims: dict[str, list[Claim]], indexes: dict[str, dict[str, Any]]) 
 
 
 def pictures_page(out: Path) -> str:
-    """The gallery alone, for the book."""
+    """The gallery alone, for the book, where a click on a figure enlarges it."""
     parts = [
         "# Gallery",
         "The figures, by notebook. See also [claims and errata](../claims.md).",
     ]
     for name in _notebooks_in(out):
-        parts += _section(name, read_index(out / name), f"../notebooks/{name}.ipynb")
+        parts += _section(name, read_index(out / name), f"../notebooks/{name}.ipynb", False)
     return "\n\n".join(parts) + "\n"
 
 
-def _section(name: str, index: dict[str, Any], notebook: str) -> list[str]:
-    """One notebook's heading and figures, each linked to `notebook`."""
+def _section(name: str, index: dict[str, Any], notebook: str, linked: bool = True) -> list[str]:
+    """One notebook's heading and figures, each of which may be a link to `notebook`."""
     link = quote(notebook)
     source = f"{escape(index['source'].rstrip('.'))}. " if index.get("source") else ""
     parts = [f"## {escape(index.get('title', name))}", f"{source}Made by [{escape(name)}]({link})."]
@@ -186,7 +212,8 @@ def _section(name: str, index: dict[str, Any], notebook: str) -> list[str]:
     for figure in index.get("figures", []):
         file = quote(f"{name}/{figure['name']}")
         kind = "gif" if f"{figure['name']}.gif" in index.get("files", []) else "png"
-        parts.append(f"[![{escape(figure['name'])}]({file}.{kind})]({link})")
+        picture = image(f"{file}.{kind}", figure["caption"])
+        parts.append(f"[{picture}]({link})" if linked else picture)
         pdf = f" ([PDF]({file}.pdf))" if f"{figure['name']}.pdf" in index.get("files", []) else ""
         parts.append(escape(figure["caption"]) + pdf)
     return parts

@@ -193,7 +193,9 @@ def convert(text: str, default: Any, name: str) -> Any:
     except (TypeError, OverflowError):
         kinds = {bool: "true or false", int: "a whole number", float: "a finite number"}
         kind = kinds.get(type(default), f"like its default, {default!r}")
-        raise UsageError(f"{name} must be {kind}, got {text!r}") from None
+        several = isinstance(value, list | tuple) and type(default) in kinds
+        hint = ". Write a decimal with a point, and put spaces between the values of a --sweep"
+        raise UsageError(f"{name} must be {kind}, got {text!r}{hint * several}") from None
 
 
 def _literal(text: str) -> Any:
@@ -221,17 +223,22 @@ def _like(value: Any, default: Any) -> Any:
     raise TypeError
 
 
-def changes(
-    notebooks: Sequence[Notebook], requested: Sequence[tuple[str, str]], quick: bool
-) -> dict[str, dict[str, Any]]:
-    """For each notebook, the parameters whose values differ from its defaults."""
+def check_names(notebooks: Sequence[Notebook], names: Iterable[str]) -> None:
+    """Refuse a parameter that none of the notebooks has."""
     known = {name for notebook in notebooks for name in notebook.defaults}
-    for name, _ in requested:
+    for name in names:
         if name == "output_dir":
             raise UsageError("choose the output folder with --out, not with -p output_dir")
         if name not in known:
             hint = _nearest(name, known)
             raise UsageError(f"no chosen notebook has a parameter {name!r}.{hint} See --list.")
+
+
+def changes(
+    notebooks: Sequence[Notebook], requested: Sequence[tuple[str, str]], quick: bool
+) -> dict[str, dict[str, Any]]:
+    """For each notebook, the parameters whose values differ from its defaults."""
+    check_names(notebooks, dict(requested))
     changed = {}
     for notebook in notebooks:
         values = dict(notebook.quick) if quick else {}

@@ -1,6 +1,7 @@
 """The command line's grammar. reproduce.py reads it before anything is installed."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -17,13 +18,14 @@ _SPELLING = {
     "notebooks": "a choice of notebooks",
     "parameter": "-p",
     "passed_on": "anything after --",
-    **{name: f"--{name}" for name in ("quick", "out", "refresh", "jobs", "timeout")},
+    **{name: f"--{name}" for name in ("sweep", "quick", "out", "refresh", "jobs", "timeout")},
 }
 _EXAMPLES = """examples:
-  %(prog)s                       every notebook, at the papers' sizes, into figures/
-  %(prog)s 01 splitting --quick  two notebooks, at small sizes
-  %(prog)s 01 -p particles 1e5   a changed parameter; figures/ is left alone
-  %(prog)s --lab -- --port 8890  what follows -- goes to JupyterLab, or to pytest
+  %(prog)s                           every notebook, at the papers' sizes, into figures/
+  %(prog)s 01 splitting --quick      two notebooks, at small sizes
+  %(prog)s 01 -p particles 1e5       a changed parameter; figures/ is left alone
+  %(prog)s 01 --sweep alpha 0.5 1 2  a run for each value, and one table of them all
+  %(prog)s --lab -- --port 8890      what follows -- goes to JupyterLab, or to pytest
 """
 
 
@@ -61,6 +63,8 @@ def _reproduce_parser(name: str) -> tuple[argparse.ArgumentParser, argparse._Act
     add("notebooks", nargs="*", metavar="NOTEBOOK", help="numbers or names; by default, all")
     text = "change a parameter in each chosen notebook that has it; results go under runs/"
     add("-p", "--parameter", nargs=2, action="append", metavar=("NAME", "VALUE"), help=text)
+    text = "run one notebook for each value of a parameter; writes sweep.csv and sweep.png"
+    add("--sweep", nargs="+", action="append", metavar=("NAME", "VALUE"), help=text)
     add("--quick", action="store_true", help="small sizes and no PDFs, into runs/quick")
     add("--out", type=Path, metavar="DIR", help="write here instead of figures/, runs/ or book/")
     add("--refresh", action="store_true", help="also store the outputs in the notebooks themselves")
@@ -80,8 +84,9 @@ def _reproduce_parser(name: str) -> tuple[argparse.ArgumentParser, argparse._Act
 def _parse_reproduce(parser: argparse.ArgumentParser, given: Sequence[str]) -> argparse.Namespace:
     words = list(given)
     end = words.index("--") if "--" in words else len(words)
-    for i in range(2, end):  # argparse would take the value in "-p k -1e-3" for an option
-        if words[i - 2] in ("-p", "--parameter") and words[i][:1] == "-" and words[i][:2] != "--":
+    for i in range(end):  # argparse would take the value in "-p k -1e-3" for an option
+        is_value = i >= 2 and words[i - 2] in ("-p", "--parameter") and words[i][:2] != "--"
+        if re.match(r"-\.?\d", words[i]) or (is_value and words[i][:1] == "-"):
             words[i] = " " + words[i]
     options = parser.parse_intermixed_args(words[:end])
     options.command, options.passed_on = "reproduce", words[end + 1 :]
@@ -91,6 +96,12 @@ def _parse_reproduce(parser: argparse.ArgumentParser, given: Sequence[str]) -> a
     for name, spelling in _SPELLING.items():
         if getattr(options, name) and name not in allowed:
             parser.error(f"{spelling} does not apply to {f'--{mode}' if mode else 'a plain run'}")
+    if options.sweep:
+        if len(options.sweep) > 1 or len(options.sweep[0]) < 2:
+            parser.error("give --sweep once, with a name and its values: --sweep alpha 0.5 1 2")
+        if options.refresh:
+            parser.error("--refresh stores the outputs at default parameters; drop --sweep")
+        options.sweep = [word.strip() for word in options.sweep[0]]
     return options
 
 

@@ -1,6 +1,5 @@
 """`Report`: how a notebook shows and saves its figures, tables and claims."""
 
-import base64
 import contextlib
 import dataclasses
 import json
@@ -18,7 +17,10 @@ import numpy as np
 from IPython import get_ipython
 from matplotlib.animation import Animation
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
+from .._engine.pooling import from_logs, from_samples
+from .._engine.progress import someone_is_watching
 from . import _claims, _display, _text
 from ._files import INDEX, RUN_VARIABLE, json_text, write_text
 
@@ -50,6 +52,7 @@ class Report:
         self._run = json.loads(os.environ.get(RUN_VARIABLE, "{}"))
         self._entries: dict[str, dict[str, Any]] = {"figures": {}, "tables": {}, "claims": {}}
         self._claimed: dict[str, _claims.Claim] = {}
+        self._out_of_range = ""  # why the claims being made do not apply
         if self._folder is not None:
             self._folder.mkdir(parents=True, exist_ok=True)
 
@@ -59,6 +62,14 @@ class Report:
         A matplotlib Animation is shown and saved as NAME.gif, which loops at the animation's own
         interval. The PNG and the PDF then hold its last frame.
         """
+        # A GIF goes as a PNG too. Browsers know it by its bytes, whereas image/gif is not shown
+        # by every notebook viewer, and nbval would compare it byte for byte.
+        picture = _display.picture(self._save(figure, name, caption))
+        _display.show(f"<{name}>", picture, {"name": name, "caption": caption})
+        _display.show(caption, {"text/markdown": _text.escape(caption)})
+
+    def _save(self, figure: Figure | Animation, name: str, caption: str) -> bytes:
+        """Close the figure, write its files, and return the picture to show."""
         if not isinstance(figure, Figure | Animation):
             kind = type(figure).__name__
             raise TypeError(f"figure: expected a matplotlib Figure or Animation, got {kind}")
@@ -76,10 +87,7 @@ class Report:
         if self._folder is not None and self._run.get("pdf", True):
             (self._folder / f"{name}.pdf").write_bytes(_display.pdf_bytes(figure))
         self._record("figures", name, {"name": name, "caption": caption})
-        # A GIF goes under this type too. Browsers know it by its bytes, whereas image/gif is not
-        # shown by every notebook viewer, and nbval would compare it byte for byte.
-        _display.show(f"<{name}>", {"image/png": base64.b64encode(shown).decode("ascii")})
-        _display.show(caption, {"text/markdown": _text.escape(caption)})
+        return shown
 
     def table(self, columns: Mapping[str, Any], name: str, caption: str) -> None:
         """Show a table under its caption, and save it as NAME.csv and NAME.md.
@@ -100,7 +108,7 @@ class Report:
             write_text(self._folder / f"{name}.csv", _csv(entries))
         self._record("tables", name, {"name": name, "caption": caption})
         plain = f"{caption}\n{_text.plain_table(list(entries), rows)}"
-        _display.show(plain, {"text/markdown": markdown})
+        _display.show(plain, {"text/markdown": markdown}, {"name": name, "caption": caption})
 
     def claim(
         self,
@@ -120,7 +128,7 @@ class Report:
 
         It passes when the reference lies in the value's two-sided 1 - 1e-5 confidence interval
         (4.4 standard errors, or Student's), widened by `tolerance`. An Estimate without an error
-        bar fails.
+        bar fails. At changed parameters, a miss by an Estimate that warned "does not apply".
 
         Parameters
         ----------
@@ -152,7 +160,24 @@ class Report:
         if not math.isfinite(reference) or not 0 <= (tolerance or 0.0) < math.inf:
             raise ValueError(f"{where}: needs a finite reference and a finite tolerance >= 0")
         claim = _claims.judge(name, ours, reference, float(tolerance or 0.0))
+        self._excuse(claim, value)
         self._add(claim, (reference, reference), paper, paper_tolerance, paper_agrees, why)
+
+    def claim_mean(self, name: str, runs: ArrayLike, reference: float, **options: Any) -> None:
+        """Record the claim that independent `runs` have the mean `reference`.
+
+        They are pooled as the library pools its replicates, so the interval of a positive
+        quantity allows for its skew. The `options` are those of `claim`.
+        """
+        values = np.asarray(runs, dtype=float)
+        if values.ndim != 1 or len(values) < 2:
+            raise ValueError(
+                f"claim {name!r}: needs a list of two or more runs, got {values.shape}"
+            )
+        with warnings.catch_warnings(action="ignore"):  # they are in the estimate's notes
+            positive = (values >= 0).all()
+            mean = from_logs(np.log(values), cost=0) if positive else from_samples(values, cost=0)
+        self.claim(name, mean, reference, **options)
 
     def bound(
         self,
@@ -180,6 +205,7 @@ class Report:
         if not low <= high or (math.isinf(low) and math.isinf(high)):
             raise ValueError(f"{where}: needs a finite at_least or at_most, in that order of size")
         claim = _claims.judge_bound(name, _claims.measure(value, std_error, dof, where), low, high)
+        self._excuse(claim, value)
         self._add(claim, (low, high), paper, paper_tolerance, paper_agrees, why)
 
     def claims(self) -> None:
@@ -189,15 +215,49 @@ class Report:
         plain = f"{table}\n{_claims.summary(claims)}"
         _display.show(plain, {"text/markdown": _claims.as_markdown(claims)})
 
-    def play(self, function: Callable[..., Any], /, **controls: Any) -> None:
-        """Show a control for each keyword, and call `function` whenever one moves.
+    @contextlib.contextmanager
+    def only_if(self, condition: bool, why: str) -> Iterator[None]:
+        """A block of claims that hold only in some range of the parameters.
+
+        If `condition` is false, they neither pass nor fail: their verdict is "does not apply",
+        followed by `why`. Compute the condition from the parameters and the exact answers, never
+        from the estimate that is claimed.
+        """
+        outer = self._out_of_range
+        self._out_of_range = outer or ("" if condition else why or "out of its range")
+        try:
+            yield
+        finally:
+            self._out_of_range = outer
+
+    def play(
+        self, function: Callable[..., Any], name: str = "", caption: str = "", /, **controls: Any
+    ) -> None:
+        """Show a control for each keyword, above what `function` draws or prints at their values.
 
         A control is ``(low, high, step)`` for a slider, a list for a menu, a bool, or a widget. It
-        starts at the function's own default for that argument, if any. The function draws (with
-        `plots.panels`, not `figure`) or prints. Under papermill and nbval it is called once with
-        its output hidden, so that an error in it fails the run.
+        starts at the function's own default for that argument, if any. The function draws with
+        `plots.panels`. Given a `name` and a `caption`, it returns its figure, and the first one is
+        saved as by `figure`. Under papermill and nbval it is called once, and without a name its
+        output is then hidden.
         """
-        _display.play(function, controls)
+        from . import _sliders
+
+        widgets = _sliders.widgets_for(function, controls)
+        values = _sliders.values_of(widgets)
+        if get_ipython() is not None and someone_is_watching():
+            with _display.gathered(stderr=True) as first:
+                result = function(**values)
+                if name:
+                    _display.show("", _display.picture(self._save(result, name, caption)))
+                _display.show_result(result)
+            _sliders.show_live(function, widgets, _display.joined(first))
+            return
+        _sliders.show_hint(widgets)
+        if name:
+            self.figure(function(**values), name, caption)
+        else:
+            _sliders.output_of(function, values)
 
     def solution(self) -> contextlib.AbstractContextManager[None]:
         """A block whose printing and figures are folded away, so that Run All shows no answer."""
@@ -213,6 +273,13 @@ class Report:
             for line in dict.fromkeys(f"{w.category.__name__}: {w.message}" for w in caught):
                 print(line)
 
+    def _excuse(self, claim: _claims.Claim, value: Any) -> None:
+        """A reader's parameters may not suit a run. If it warned, its miss refutes nothing."""
+        changed = set(self._run.get("changed", ())) - {"seed"}
+        by_hand = not self._run and get_ipython() is not None
+        if (changed or by_hand) and not claim.passed and getattr(value, "notes", ()):
+            claim.withdraw(f"at these parameters the run warned. {value.notes[0]}")
+
     def _add(
         self,
         claim: _claims.Claim,
@@ -224,6 +291,8 @@ class Report:
     ) -> None:
         """Give the paper its verdict against the range `reference`, and keep the claim."""
         where = f"claim {claim.name!r}"
+        if self._out_of_range:
+            claim.withdraw(self._out_of_range)
         if paper is not None:
             printed = _claims.printed_number(paper, where)
             claim.paper = str(paper) if printed is None else float(printed)
@@ -233,7 +302,7 @@ class Report:
                     raise TypeError(f"{where}: a statement needs its verdict, paper_agrees=")
                 slack = _claims.half_last_digit(printed) if tolerance is None else tolerance
                 agrees = reference[0] - slack <= float(printed) <= reference[1] + slack
-            if set(self._run.get("changed", ())) - {"seed"}:
+            if set(self._run.get("changed", ())) - {"seed"} or not claim.applies:
                 claim.paper_verdict = "not applicable"
             elif agrees:
                 claim.paper_verdict = "agrees"

@@ -3,21 +3,33 @@
 import contextlib
 import copy
 import functools
+import itertools
 import re
 import signal
 import tempfile
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import nbformat
 
-from . import _gallery, _notebooks
+from . import _claims, _gallery, _notebooks
 from ._execute import Kernels, NotebookRun, execute
 from ._files import UsageError, locked
 from ._notebooks import Notebook
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One run of a notebook: its changed parameters, its folder, and its name when printed."""
+
+    notebook: Notebook
+    changed: dict[str, Any]
+    out: Path
+    label: str
 
 
 def reproduce(
@@ -45,13 +57,9 @@ def reproduce(
     changed = quick or any(changes.values())
     if refresh and changed:
         raise UsageError("--refresh stores the outputs at default parameters; drop -p and --quick")
-    out = (out or home / (_run_folder(requested, quick) if changed else "figures")).resolve()
-    reserved = {(folder / "figures").resolve() for folder in (home, paths[0].parents[1])}
-    if changed and any(out.is_relative_to(folder) for folder in reserved):
-        raise UsageError("figures/ is for the default parameters; choose another --out")
-    _gallery.check(out)
-    # Beside its notebooks, the gallery links to them; anywhere else, to an executed copy.
-    beside = out == (paths[0].parents[1] / "figures").resolve()
+    usual = f"runs/{folder_name(requested, quick)}" if changed else "figures"
+    out = (out or home / usual).resolve()
+    check_folder(out, home, notebooks[0], changed)
 
     print(f"Running {_count(len(notebooks), 'notebook')} of {paths[0].parent}")
     for name, text in dict(requested).items():
@@ -59,50 +67,66 @@ def reproduce(
         if isinstance(value, list | tuple) and re.search(r"\d,\d", text):  # 2,500 or 0,5
             print(f"Reading {name} {text} as {_count(len(value), 'value')}: {value}")
     print(f"Writing into {out}", flush=True)
-    claims = passed = 0
-    # At small sizes, drawing each figure a second time would be a quarter of the work.
-    run = functools.partial(execute, timeout=timeout, pdf=not quick)
-    with contextlib.closing(_outcomes(run, notebooks, changes, jobs)) as outcomes:
-        for outcome in outcomes:
-            with locked(out), _uninterrupted():
-                refreshed = _refreshed(outcome) if refresh and not outcome.problems else {}
-                folder = _deliver(outcome, out, beside, refreshed)
-            _announce(outcome, folder)
-            claims += len(outcome.claims)
-            passed += sum(claim.passed for claim in outcome.claims)
-            failed += [outcome.notebook.name] if outcome.problems else []
+    planned = [Job(each, changes[each.name], out, each.name) for each in notebooks]
+    claims = []
+    for job, outcome in run_jobs(
+        planned, quick=quick, workers=jobs, timeout=timeout, refresh=refresh
+    ):
+        claims += outcome.claims
+        failed += [job.label] if outcome.problems else []
     gallery = f" Gallery: {out / 'README.md'}" if (out / "README.md").exists() else ""
-    print(f"{passed} of {_count(claims, 'claim')} pass.{gallery}")
+    print(f"{_claims.count(claims)}{gallery}")
     if failed:
         print(f"FAILED: {', '.join(sorted(failed))}")
     return 1 if failed else 0
 
 
-def _run_folder(requested: Sequence[tuple[str, str]], quick: bool) -> str:
+def folder_name(requested: Sequence[tuple[str, str]], quick: bool) -> str:
     words = ["quick"] if quick else []
     words += [f"{name}={text}" for name, text in sorted(dict(requested).items())]
-    return "runs/" + re.sub(r"[^\w.=,+-]+", "_", ",".join(words))[:100].rstrip(".")
+    return re.sub(r"[^\w.=,+-]+", "_", ",".join(words))[:100].rstrip(".")
+
+
+def check_folder(out: Path, home: Path, notebook: Notebook, changed: bool) -> None:
+    """Refuse, before anything runs, a folder that may not take these results."""
+    reserved = {(folder / "figures").resolve() for folder in (home, notebook.path.parents[1])}
+    if changed and any(out.is_relative_to(folder) for folder in reserved):
+        raise UsageError("figures/ is for the default parameters; choose another --out")
+    _gallery.check(out)
+
+
+def run_jobs(
+    jobs: Sequence[Job], *, quick: bool, workers: int, timeout: int, refresh: bool = False
+) -> Iterator[tuple[Job, NotebookRun]]:
+    """Yield each job as it ends, once its results are in place and announced."""
+    # At small sizes, drawing each figure a second time would be a quarter of the work.
+    run = functools.partial(execute, timeout=timeout, pdf=not quick)
+    with contextlib.closing(_outcomes(run, jobs, workers)) as outcomes:
+        for job, outcome in outcomes:
+            with locked(job.out), _uninterrupted():
+                refreshed = _refreshed(outcome) if refresh and not outcome.problems else {}
+                folder = _deliver(outcome, job.out, refreshed)
+            _announce(job.label, outcome, folder)
+            yield job, outcome
 
 
 def _outcomes(
-    run: Callable[..., NotebookRun],
-    notebooks: list[Notebook],
-    changes: dict[str, dict[str, Any]],
-    jobs: int,
-) -> Generator[NotebookRun, None, None]:
-    """Yield each notebook's outcome as it ends, while its staged files exist."""
+    run: Callable[..., NotebookRun], jobs: Sequence[Job], workers: int
+) -> Generator[tuple[Job, NotebookRun], None, None]:
+    """Yield each job's outcome as it ends, while its staged files exist."""
     kernels = Kernels()
     with tempfile.TemporaryDirectory(prefix="fkcore-", ignore_cleanup_errors=True) as staging:
-        pool = ThreadPoolExecutor(jobs)
+        pool = ThreadPoolExecutor(workers)
         try:
+            longest_first = sorted(jobs, key=lambda job: -job.notebook.seconds)
             pending = {
-                pool.submit(run, notebook, changes[notebook.name], Path(staging), kernels)
-                for notebook in sorted(notebooks, key=lambda notebook: -notebook.seconds)
+                pool.submit(run, job.notebook, job.changed, Path(staging, str(k)), kernels): job
+                for k, job in enumerate(longest_first)
             }
             while pending:
                 # Windows delivers Ctrl-C only between waits.
-                done, pending = wait(pending, timeout=0.2, return_when="FIRST_COMPLETED")
-                yield from (future.result() for future in done)
+                for future in wait(pending, timeout=0.2, return_when="FIRST_COMPLETED").done:
+                    yield pending.pop(future), future.result()
         finally:
             with _uninterrupted():
                 pool.shutdown(wait=False, cancel_futures=True)
@@ -145,12 +169,14 @@ def _refreshed(outcome: NotebookRun) -> dict[Path, bytes]:
     return {}
 
 
-def _deliver(outcome: NotebookRun, out: Path, beside: bool, refreshed: dict[Path, bytes]) -> Path:
+def _deliver(outcome: NotebookRun, out: Path, refreshed: dict[Path, bytes]) -> Path:
     """Move the results into `out`. A failure never replaces results that passed."""
     name = outcome.notebook.name
     earlier = [entry["passed"] for entry in _gallery.read_claims(out) if entry["notebook"] == name]
     protected = (out / name).exists() and all(earlier)
     aside = not outcome.finished or (bool(outcome.problems) and protected)
+    # Beside its notebooks, the gallery links to them; anywhere else, to an executed copy.
+    beside = out == (outcome.notebook.path.parents[1] / "figures").resolve()
     link = f"../notebooks/{name}.ipynb"
     if aside or not beside:
         link = f"{name}/{name}.ipynb"
@@ -164,7 +190,7 @@ def _deliver(outcome: NotebookRun, out: Path, beside: bool, refreshed: dict[Path
         "changed": {key: repr(value) for key, value in outcome.changed.items()},
         **outcome.index,
     }
-    _gallery.publish(out, outcome.folder, index, outcome.claims, refreshed)
+    _gallery.publish(out, outcome.folder, index, outcome.claims, refreshed, outcome.parameters)
     _gallery.clear_failure(out, name)
     return out / name
 
@@ -183,11 +209,15 @@ def _as_run(outcome: NotebookRun) -> Any:
     return content
 
 
-def _announce(outcome: NotebookRun, folder: Path) -> None:
+def _announce(label: str, outcome: NotebookRun, folder: Path) -> None:
     made = [_count(len(outcome.claims), "claim")]
     made.append(_count(len(outcome.index.get("figures", [])), "figure"))
     verdict = "FAIL" if outcome.problems else "ok"
-    lines = [f"{verdict:4}  {outcome.notebook.name:26} {outcome.seconds:5.1f} s  {', '.join(made)}"]
+    lines = [f"{verdict:4}  {label:26} {outcome.seconds:5.1f} s  {', '.join(made)}"]
+    for why, claims in itertools.groupby(
+        (claim for claim in outcome.claims if not claim.applies), lambda claim: claim.caveat
+    ):
+        lines.append(f"  does not apply ({_count(len(list(claims)), 'claim')}): {why}")
     lines += [f"  warning in {warning}" for warning in outcome.warnings]
     lines += [f"  {problem}" for problem in outcome.problems]
     if outcome.problems:

@@ -33,6 +33,11 @@ def digits_for(value: float, std_error: float) -> int:
     return 4
 
 
+def digits_to_tell_apart(first: float, second: float) -> int:
+    """The fewest significant digits at which two numbers differ, and 12 at most."""
+    return next((d for d in range(1, 12) if rounded(first, d) != rounded(second, d)), 12)
+
+
 def with_error(value: float, std_error: float) -> str:
     """A value and its standard error."""
     if not math.isfinite(std_error):
@@ -52,6 +57,12 @@ def escape(text: str) -> str:
                 piece = piece.replace(character, command)
             pieces[i] = piece.replace(" $", "{}$")
     return "".join(pieces)
+
+
+def image(address: str, caption: str) -> str:
+    """A Markdown image, with its caption as plain alt text."""
+    words = re.sub(r"[$`\\{}]", "", caption)
+    return f"![{escape(words)}]({address})"
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

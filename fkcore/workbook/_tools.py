@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import quote
 
-from . import _notebooks
+from . import _notebooks, _saving
 from ._files import UsageError, json_text, write_text
 
 
@@ -61,6 +61,8 @@ def lab(workbook: Path, notebook: Path, passed_on: Sequence[str]) -> int:
     address = quote(f"/lab/tree/notebooks/{notebook.name}")
     command = [sys.executable, "-m", "jupyterlab", f"--LabApp.default_url={address}"]
     command.append(f"--ServerApp.root_dir={workbook}")
+    # An installed fkcore has enabled it already, but this may be a checkout on the path.
+    command.append(f"--ServerApp.jpserver_extensions={_saving.__name__}=True")
     if hasattr(os, "geteuid") and os.geteuid() == 0:  # as in most containers
         command.append("--allow-root")
     with tempfile.TemporaryDirectory(prefix="fkcore-", ignore_cleanup_errors=True) as scratch:
