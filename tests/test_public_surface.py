@@ -1,4 +1,4 @@
-"""The released names. A line may be added to public_surface.txt; none may leave or change."""
+"""The released names. No line may leave public_surface.txt, and a signature may only gain."""
 
 import dataclasses
 import doctest

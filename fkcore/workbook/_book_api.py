@@ -210,7 +210,8 @@ def _as_rst(doc: str, names: list[str]) -> str:
     from sphinx.ext.napoleon import Config, NumpyDocstring
 
     ours = re.compile(rf"(?<!`)\b({'|'.join(name for name in names if name[0].isupper())})\b")
-    doc = re.sub(r"(?m)^[\w, ]+ : .*$|^\w+$", lambda line: ours.sub(r"`\1`", line[0]), doc)
+    types = r"(?m)^[\w, ]+ : .*$|^\w+(?<!Warning)$"  # under "Warns", Sphinx takes a name as text
+    doc = re.sub(types, lambda line: ours.sub(r"`\1`", line[0]), doc)
     config: Any = Config(
         napoleon_use_param=False,
         napoleon_use_rtype=False,

@@ -157,7 +157,25 @@ def test_progress_shows_when_asked_or_watched(tilted_walk, workers, capsys, monk
     samples(tilted_walk, workers=workers)
     assert capsys.readouterr().err == ""
     samples(tilted_walk, workers=workers, progress=True)
-    assert "/750k" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "normalizer: " in shown and "%" in shown
+    assert "\n" not in shown and not shown.rstrip("\r").rpartition("\r")[2].strip()  # wiped
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     samples(tilted_walk, workers=workers)
-    assert "/750k" in capsys.readouterr().err
+    assert "normalizer: " in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("within_a_kernel", [False, True])
+def test_an_interrupt_shows_the_users_frames_alone(within_a_kernel):
+    def step(rng, t, x):
+        if t == 8 and within_a_kernel:  # as numba reports it
+            raise SystemError from KeyboardInterrupt()
+        if t == 8:
+            raise KeyboardInterrupt
+        return x + rng.normal(size=x.shape)
+
+    chain = fk.Chain(lambda rng, size: np.zeros(size), step)
+    with pytest.raises(KeyboardInterrupt, match="tail_probability was stopped") as caught:
+        fk.tail_probability(chain, lambda t, x: x, 20, horizon=10, rng=1)
+    assert [entry.name for entry in caught.traceback][-1] == "step"
+    assert len(caught.traceback) == 3  # this test, the call and the step

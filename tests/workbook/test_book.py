@@ -9,7 +9,7 @@ import pytest
 from workbook_fixtures import make_notebook
 
 import fkcore as fk
-from fkcore.workbook import _book_api, _book_chapters
+from fkcore.workbook import _book_api, _book_chapters, _book_links
 
 DOCUMENTED = {e.address: e.value for e in _book_api.entries() if callable(e.value)}
 DOCUMENTED |= {
@@ -86,7 +86,7 @@ def test_every_field_of_a_result_is_described():
 def test_every_name_has_a_page_in_its_family(monkeypatch):
     pytest.importorskip("sphinx")
     monkeypatch.delitem(_book_api._FAMILIES, "large_deviations")  # as if the family were new
-    pages = _book_api.pages()
+    pages = _book_api.pages(_book_links.Usage([], []))
     assert len({name.lower() for name in pages}) == len(pages)
     assert all(f"~fkcore.{name}`" in pages["api"] for name in set(fk.__all__) - {"exact"})
     assert "fkcore.scgf" in pages["api"].partition("Large deviations\n---")[2]
@@ -128,3 +128,13 @@ def test_a_folded_cell_opens_at_one_click(tag, source, prompt, folds):
     assert cell.metadata["mystnb"]["code_prompt_show"] == prompt
     assert cell.outputs[1].data["text/html"].count("<details>") == folds
     assert "<pre>4\n2</pre>" in cell.outputs[1].data["text/html"]
+
+
+def test_a_call_links_to_its_lesson_and_its_page(tmp_path):
+    lessons = [
+        make_notebook(tmp_path, "01_a", "fk.estimate(model)"),
+        make_notebook(tmp_path, "02_b", "fk.anneal(prior)"),
+    ]
+    (page := tmp_path / "samplers.md").write_text("Call `anneal`.", encoding="utf-8")
+    links = _book_links.Usage(lessons, [page]).links("anneal")
+    assert re.findall("`(.*?)`", links) == ["/notebooks/02_b", "/docs/samplers"]

@@ -25,7 +25,7 @@ def test_every_cell_was_executed_in_order_and_every_claim_passed(notebook):
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     outputs = json.dumps([cell.outputs for cell in cells])
     assert re.search(r"(?<!\d)([1-9]\d*) of \1 claims pass", outputs)
-    assert not re.search(r'"stderr"|"error"|\| FAIL \||widget-view', outputs)
+    assert not re.search(r'"stderr"|"error"|\| FAIL \||does not apply:|widget-view', outputs)
     assert "widgets" not in notebook.content.metadata
 
 
@@ -82,6 +82,21 @@ def test_one_reading_order_holds_everywhere(notebook):
     if notebook.name == order[0]:
         for row in re.findall(r"^\|.*", prose(notebook).split("Where to go next")[1], re.MULTILINE):
             assert linked_notebooks(row) == sorted(linked_notebooks(row), key=order.index)
+
+
+def test_it_ends_with_a_link_to_the_next_lesson(notebook):
+    order = linked_notebooks((ROOT / "docs" / "teaching.md").read_text(encoding="utf-8"))
+    ending = notebook.content.cells[-1].source
+    assert ending.startswith("**Next:**")
+    if following := order[order.index(notebook.name) + 1 :]:
+        assert linked_notebooks(ending)[0] == following[0]
+
+
+def test_every_count_may_be_typed_with_an_exponent(notebook):
+    code = "\n".join(cell.source for cell in code_cells(notebook))
+    made_whole = " ".join(re.findall(r"whole_numbers\(\s*globals\(\),([^)]*)\)", code))
+    counts = {name for name, value in notebook.defaults.items() if type(value) is int}
+    assert counts <= set(re.findall(r"\w+", made_whole))
 
 
 def test_its_formulas_can_be_typeset_in_the_book(notebook):

@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import dataclasses
 import json
 import math
 import warnings
@@ -16,7 +17,7 @@ from scipy import stats
 
 import fkcore as fk
 from fkcore import plots
-from fkcore.workbook import Report, _display, _gallery
+from fkcore.workbook import Report, _display, _gallery, whole_numbers
 
 COIN = fk.FiniteModel([0.5, 0.5], np.full((2, 2), 0.5), [1.0, 2.0], 3)
 
@@ -211,7 +212,7 @@ def test_an_animation_is_a_looping_gif_beside_its_last_frame(tmp_path, blit):
 
 def test_the_notebook_and_the_gallery_show_the_same_gif_on_every_run(tmp_path, monkeypatch):
     shown = []
-    monkeypatch.setattr(_display, "show", lambda plain, rich: shown.append(rich))
+    monkeypatch.setattr(_display, "show", lambda plain, rich, about=None: shown.append(rich))
     staged, out = tmp_path / "00_a", tmp_path / "out"
     Report().figure(traffic_light(), "light", "Caption.")
     Report(staged).figure(traffic_light(), "light", "Caption.")
@@ -277,3 +278,54 @@ def test_a_pass_says_what_it_owes_to_a_wide_error_bar(stored):
     assert (
         stored("bound", 1.15, at_most=1, std_error=0.1)["caveat"] == "1.5 standard errors outside"
     )
+
+
+def claims_in(folder):
+    return json.loads((folder / "report.json").read_bytes())["claims"]
+
+
+def test_a_claim_out_of_its_range_says_why_and_does_not_fail(tmp_path, capsys):
+    report = Report(tmp_path)
+    with report.only_if(False, "too few hits"), report.only_if(True, "inner"):
+        report.claim("excused", 2.0, 1.0, std_error=0.01, paper=1.0)
+    with report.only_if(True, "unused"):
+        report.claim("wrong", 2.0, 1.0, std_error=0.01)
+    excused, wrong = claims_in(tmp_path)
+    assert (excused["passed"], excused["applies"]) == (True, False)
+    assert excused["paper_verdict"] == "not applicable"
+    assert (wrong["passed"], wrong["applies"]) == (False, True)
+    report.claims()
+    assert "does not apply: too few hits" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("changed", "passed"), [((), False), (("seed",), False), (("n",), True)])
+def test_a_run_that_warned_is_excused_only_at_changed_parameters(
+    stored, monkeypatch, changed, passed
+):
+    under_runner(monkeypatch, *changed)
+    z = fk.normalizer(COIN, particles=200, replicates=50, rng=1)
+    assert not stored("claim", z, 10.0)["passed"]
+    assert stored("claim", dataclasses.replace(z, notes=("Too few.",)), 10.0)["passed"] == passed
+
+
+def test_the_mean_of_runs_is_judged_by_their_spread(stored):
+    runs = np.random.default_rng(1).lognormal(0, 0.3, size=2000)
+    mean = math.exp(0.3**2 / 2)
+    assert stored("claim_mean", runs, mean)["passed"]
+    assert not stored("claim_mean", runs, 1.1 * mean)["passed"]
+    assert stored("claim_mean", runs - 5, mean - 5)["passed"]
+    with pytest.raises(ValueError, match="two or more"):
+        stored("claim_mean", runs[:1], mean)
+
+
+def test_play_saves_its_first_figure_under_a_name(tmp_path):
+    Report(tmp_path).play(lambda name=1: plots.panels()[0], "line", "A line.", name=(0, 3))
+    assert (tmp_path / "line.png").exists()
+
+
+def test_a_count_may_be_typed_with_an_exponent_but_not_a_fraction():
+    namespace = {"particles": 1e4, "steps": 2.5}
+    whole_numbers(namespace, "particles")
+    assert type(namespace["particles"]) is int
+    with pytest.raises((TypeError, ValueError), match="steps"):
+        whole_numbers(namespace, "steps")

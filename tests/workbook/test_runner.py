@@ -1,5 +1,6 @@
 """``fkcore reproduce`` on tiny notebooks, with real kernels."""
 
+import csv
 import json
 import os
 import re
@@ -113,10 +114,47 @@ def test_changed_parameters_go_elsewhere_and_mark_the_paper(workbook):
     assert snapshot(workbook / "figures") == before
     out = workbook / "runs" / "quick,particles=1e3"
     assert claims_in(out)[0]["paper_verdict"] == "not applicable"
+    parameters = json.loads((out / "claims.json").read_bytes())["parameters"]
+    assert parameters["01_line"].items() >= {"particles": 1000, "alpha": 1.0}.items()
     assert b"1000 (3,)" in (out / "01_line" / "01_line.ipynb").read_bytes()
     gallery = (out / "README.md").read_bytes()
     assert b"particles = 1000" in gallery
     assert b".pdf" not in gallery
+
+
+def test_a_repeated_parameter_runs_the_last_and_points_to_the_sweep(workbook, tmp_path, capsys):
+    assert (
+        run(workbook, "01", "-p", "alpha", "9", "-p", "alpha", "1.2", "--out", tmp_path / "o") == 0
+    )
+    assert "--sweep alpha 9 1.2" in capsys.readouterr().out
+    assert claims_in(tmp_path / "o")[0]["value"] == 1.2
+
+
+def test_a_sweep_keeps_the_values_that_finished_and_its_text_is_no_formula(tmp_path, capsys):
+    claim = 'report.claim("=1/alpha", 1 / alpha, 1.0, tolerance=0.5)'
+    make_notebook(tmp_path, "01_inverse", REPORT, claim)
+    assert run(tmp_path, "01", "--sweep", "alpha", "-1", "0", "0.8", "--out", tmp_path / "out") == 1
+    assert "FAILED: alpha = -1; alpha = 0\n" in capsys.readouterr().out
+    table = (tmp_path / "out" / "sweep.csv").read_text(encoding="utf-8-sig")
+    rows = [(r["alpha"], r["value"], r["verdict"]) for r in csv.DictReader(table.splitlines())]
+    assert rows == [("-1.0", "-1.0", "FAIL"), ("0.8", "1.25", "pass")]
+    assert ",=" not in table and "=1/alpha" in table
+    assert (tmp_path / "out" / "sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--sweep alpha 1 2", "name one notebook"),
+        ("01 --sweep alfa 1 2", "alpha"),
+        ("01 --sweep alpha 1 two", "two"),
+        ("01 --sweep alpha 1 2 -p alpha 3", "drop the -p"),
+    ],
+)
+def test_a_bad_sweep_is_refused_before_any_run(workbook, capsys, arguments, message):
+    assert run(workbook, *arguments.split()) == 2
+    assert message in capsys.readouterr().err
+    assert not (workbook / "runs").exists()
 
 
 def test_failures_name_the_cell_and_the_cause_and_replace_nothing(workbook, capsys):
@@ -217,6 +255,7 @@ def test_the_book_has_every_part_and_fetches_nothing(workbook):
     make_notebook(workbook, "03_links", prose, solution)
     (workbook / "docs").mkdir()
     page = "# Page\n\n## A part\n\n[03](../notebooks/03_links.ipynb) [all](../notebooks/)\n"
+    page += "\n[Figure](../notebooks/01_line.ipynb#line) by Cérou\n\n| p |\n|---|\n| 2.4e-10 |\n"
     (workbook / "docs" / "page.md").write_text(page, encoding="utf-8")
     assert run(workbook, "--book") == 0
     site = snapshot(workbook / "book")
@@ -232,7 +271,13 @@ def test_the_book_has_every_part_and_fetches_nothing(workbook):
     assert b'id="fkcore.estimate"' in site["api.html"]
     call = site["api/calls/fkcore.tail_probability.html"]
     assert b'fkcore.TailEstimate.html#fkcore.TailEstimate"' in call
+    assert b"`" not in call
     assert rb"\(X_n\)" in site["api/calls/fkcore.density.html"]
     assert not [name for name in site if name.startswith("api") and b"problematic" in site[name]]
-    assert b"slope" in site["searchindex.js"]
+    assert b"slope" in site["searchindex.js"] and b'"cerou"' in site["searchindex.js"]
+    manual = site["docs/page.html"].decode()
+    assert '<span class="number">2.4e-10</span>' in manual
+    [target] = re.findall(r'href="../notebooks/01_line.html#([^"]+)"', manual)
+    figure = site["notebooks/01_line.html"].decode().partition(f'id="{target}"')[2]
+    assert re.match(r'[^/]*<a [^>]*href="[^"]+.png"><img alt="A line."', figure)
     assert run(workbook, "--book", "--out", workbook / "docs") == 2
