@@ -277,8 +277,9 @@ class Report:
         """A reader's parameters may not suit a run. If it warned, its miss refutes nothing."""
         changed = set(self._run.get("changed", ())) - {"seed"}
         by_hand = not self._run and get_ipython() is not None
-        if (changed or by_hand) and not claim.passed and getattr(value, "notes", ()):
-            claim.withdraw(f"at these parameters the run warned. {value.notes[0]}")
+        notes = getattr(value, "notes", ())
+        if (changed or by_hand) and notes and not claim.passed:
+            claim.withdraw(f"at these parameters the run warned. {notes[0]}")
 
     def _add(
         self,

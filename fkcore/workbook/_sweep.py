@@ -107,7 +107,7 @@ def _figure(name: str, rows: Rows) -> Any:
     columns = min(len(by_claim), _PANELS_IN_A_ROW)
     size = (max(3.2 * columns, 7), 2.6 * math.ceil(len(by_claim) / columns) + 0.4)
     figure, _ = plots.panels(len(by_claim), columns=columns, figsize=size)
-    handles = {}
+    handles: dict[str, Any] = {}
     for ax, (title, points) in zip(figure.axes, by_claim.items(), strict=True):
         _draw(ax, sorted(points, key=lambda point: point[0]))
         ax.set_title(textwrap.fill(title, 38), fontsize=9, parse_math=False)
@@ -117,7 +117,7 @@ def _figure(name: str, rows: Rows) -> Any:
         elif _spans_decades([value for value, _ in rows]):
             ax.set_xscale("log")
         handles |= {text: line for line, text in zip(*ax.get_legend_handles_labels(), strict=True)}
-    figure.legend(handles.values(), handles, loc="outside upper center", ncols=2 * min(columns, 2))
+    figure.legend(handles=handles.values(), loc="outside upper center", ncols=2 * min(columns, 2))
     plt.close(figure)
     return figure
 
