@@ -12,7 +12,7 @@ import pandas as pd
 from arena import row, table
 
 import fkcore as fk
-from fkcore._engine.random import stream
+from fkcore._engine.core.random import stream
 from fkcore._kernels.random import fill_spacings
 from fkcore._kernels.resampling import multinomial
 from fkcore._kernels.weights import weigh

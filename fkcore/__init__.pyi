@@ -2,11 +2,12 @@ from . import exact as exact
 from ._engine.calls import estimate as estimate
 from ._engine.calls import normalizer as normalizer
 from ._engine.calls import run as run
-from ._engine.checks import EstimateWarning as EstimateWarning
-from ._engine.estimates import Estimate as Estimate
-from ._engine.model import Chain as Chain
-from ._engine.model import FeynmanKac as FeynmanKac
-from ._engine.population import Population as Population
+from ._engine.checkpoint.journal import trust_checkpoint as trust_checkpoint
+from ._engine.core.model import Chain as Chain
+from ._engine.core.model import FeynmanKac as FeynmanKac
+from ._engine.results.estimates import Estimate as Estimate
+from ._engine.results.population import Population as Population
+from ._engine.validation.checks import EstimateWarning as EstimateWarning
 from ._methods.filtering.hidden_states import HiddenStates as HiddenStates
 from ._methods.filtering.particle_filter import particle_filter as particle_filter
 from ._methods.filtering.result import FilterResult as FilterResult

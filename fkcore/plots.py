@@ -7,7 +7,7 @@ from typing import Any as _Any
 import matplotlib.pyplot as _plt
 import numpy as _np
 
-from ._engine.observations import read_observations as _read_observations
+from ._engine.series.observations import read_observations as _read_observations
 
 if _TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,7 +16,7 @@ if _TYPE_CHECKING:
     from matplotlib.lines import Line2D
     from numpy.typing import ArrayLike
 
-    from ._engine.estimates import Estimate
+    from ._engine.results.estimates import Estimate
     from ._methods.filtering.hidden_states import HiddenStates
     from ._methods.rare_events.tails.result import TailEstimate
 

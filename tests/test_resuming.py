@@ -9,17 +9,15 @@ from functools import partial
 import numpy as np
 import pytest
 from examples import CALLS, example_of, numbers
+from fuses import Stopped
 from scipy import stats
 
 import fkcore as fk
-from fkcore._engine import checks, states
-from fkcore._engine.checkpoint import slow_calls, snapshots, stage
+from fkcore._engine.checkpoint import resume
+from fkcore._engine.core import states
+from fkcore._engine.validation import checks
 
 SNAPSHOTS = 40  # in a whole call
-
-
-class Stopped(BaseException):
-    pass
 
 
 class Clock:
@@ -42,10 +40,9 @@ class Clock:
 def clock(monkeypatch):
     clock = Clock()
     monkeypatch.setattr(checks, "call", clock.call)
-    monkeypatch.setattr(snapshots, "time", clock)
-    monkeypatch.setattr(stage, "time", clock)
-    monkeypatch.setattr(slow_calls, "_SLOW", np.inf)
-    monkeypatch.setattr("fkcore._engine.by_particle.lifting._KEPT_FROM", np.inf)
+    monkeypatch.setattr(resume, "time", clock)
+    monkeypatch.setattr(resume, "_WORK_TO_SAVING", 1)
+    monkeypatch.setattr("fkcore._engine.by_particle.lifting._SLOW", np.inf)
     return clock
 
 
@@ -165,15 +162,13 @@ def test_a_stopped_call_goes_on_to_the_same_bits_and_loses_little(
         if name in VARIANTS
         else example_of(name, replicates=1, relative_error=0.1)
     )
-    monkeypatch.setattr(stage, "_BRIEF", 0)
 
     def run(limit=np.inf, **more):
         clock.rows, clock.limit = 0, limit
         return call(*arguments, **copy.deepcopy(options), **more)
 
     expected, whole = run(), clock.rows
-    monkeypatch.setattr(snapshots, "_SECONDS", whole / SNAPSHOTS)
-    monkeypatch.setattr(snapshots, "_WORTH_REMEMBERING", whole / SNAPSHOTS / 10)
+    monkeypatch.setattr(resume, "_LEAST_SAVING", whole / SNAPSHOTS)
     limits = np.random.default_rng(1).uniform(0.27, 0.32, 3) * whole
     for limit in limits:
         with pytest.raises(Stopped):
@@ -184,32 +179,13 @@ def test_a_stopped_call_goes_on_to_the_same_bits_and_loses_little(
     assert numbers(result) == numbers(expected) and repr(result) == repr(expected)
 
 
-def test_a_block_that_soon_ends_once_resumed_leaves_the_next_protected(
-    clock, tmp_path, monkeypatch
-):
-    def run(limit=np.inf, **options):
-        clock.rows, clock.limit = 0, limit
-        return fk.normalizer(TILTED, particles=1100, replicates=2, rng=1, **options)
-
-    expected, block = run(), clock.rows / 2
-    monkeypatch.setattr(snapshots, "_SECONDS", block / SNAPSHOTS)
-    monkeypatch.setattr(stage, "_BRIEF", block / 4)
-    for _ in range(2):
-        with pytest.raises(Stopped):
-            run(0.9 * block, checkpoint=tmp_path / "run")
-    assert numbers(run(checkpoint=tmp_path / "run")) == numbers(expected)
-    assert clock.rows < 0.35 * block
-
-
 def test_the_file_does_not_grow_with_the_snapshots_of_a_long_run(clock, tmp_path, monkeypatch):
-    monkeypatch.setattr(snapshots, "_SECONDS", 0)
-    monkeypatch.setattr(snapshots, "_MOST_SHARE", np.inf)
     model = fk.tilted_model(walk(), position, horizon=500, alpha=0.01)
     path, step = tmp_path / "run", 4 * 1000  # the rows of a move, a potential and its two scores
     for clock.limit in (20 * step, 400 * step):
         with pytest.raises(Stopped):
             fk.normalizer(model, particles=1000, rng=1, checkpoint=path)
-        assert path.stat().st_size < 150_000
+        assert sum(file.stat().st_size for file in tmp_path.rglob("*")) < 150_000
         clock.rows = 0
     clock.limit = np.inf
     with pytest.warns(fk.EstimateWarning, match="one ancestor"):

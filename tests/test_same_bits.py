@@ -5,21 +5,22 @@ import copy
 import pytest
 from examples import CALLS, example_of, numbers
 
-from fkcore._engine import blocks
+from fkcore._engine.running import blocks
+from fkcore._engine.workers.dispatch import Workers
 
 
 @pytest.mark.filterwarnings("ignore::fkcore.EstimateWarning")  # three replicates are few
 @pytest.mark.parametrize("name", CALLS)
-def test_dask_and_threads_change_no_bit(name, client, monkeypatch):
-    shared, dispatch = [], blocks.dispatch
+def test_dask_and_processes_change_no_bit(name, client, monkeypatch):
+    shared, share = [], Workers.map
 
-    def counting(work, count, *where):
-        shared.append(count)
-        return dispatch(work, count, *where)
+    def counting(workers, job, arguments, items, *rest):
+        shared.append(len(items) * workers.shared)
+        return share(workers, job, arguments, items, *rest)
 
     # A small example would fit in one block, and leave the workers nothing to share.
     monkeypatch.setattr(blocks, "_BLOCK_ROWS", 1)
-    monkeypatch.setattr(blocks, "dispatch", counting)
+    monkeypatch.setattr(Workers, "map", counting)
 
     call, arguments, options = example_of(name, replicates=3, relative_error=0.1)
     alone, *others = (
@@ -29,4 +30,4 @@ def test_dask_and_threads_change_no_bit(name, client, monkeypatch):
     assert numbers(alone)
     assert [numbers(other) for other in others] == [numbers(alone)] * 2
     if name != "run":  # which is one population
-        assert sum(count >= 3 for count in shared) >= 2  # on the threads, and on the cluster
+        assert sum(count >= 3 for count in shared) >= 2  # on the processes, and on the cluster

@@ -1,4 +1,4 @@
-"""The calls whose checkpoints are in engine/checkpoints/version_1.zip, as commit 6eb60c5 wrote them.
+"""The calls whose checkpoints are in engine/checkpoints/version_1.zip, from commit 6eb60c5.
 
 That release ran this file to make the archive. Never make it anew, and never change a call.
 """

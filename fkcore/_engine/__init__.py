@@ -1,1 +1,1 @@
-"""The one particle loop, and what it returns."""
+"""The particle loop in `core`, and what every method needs around it."""

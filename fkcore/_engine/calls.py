@@ -5,21 +5,21 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from . import checks
-from .blocks import Block, Summary, replicate
-from .estimates import Estimate
-from .genealogy import Genealogy
+from .core.genealogy import Genealogy
+from .core.model import Model, check_model
+from .core.quasi import NO_QUASI_DRAW
+from .core.random import Seed
+from .core.selection import Selection
+from .core.states import State
+from .core.swarm import Swarm
 from .integrals import Integral, Sums, pool
-from .memory import swarm_row_bytes
-from .model import Model, check_model
-from .population import Population
-from .quasi import NO_QUASI_DRAW
-from .random import Seed
-from .rehearsal import rehearse_model
-from .running import Running, RunningOptions, with_running_options
-from .selection import Selection
-from .states import State
-from .swarm import Swarm
+from .results.estimates import Estimate
+from .results.population import Population
+from .running.blocks import Block, Summary, replicate
+from .running.call import Running, RunningOptions, with_running_options
+from .running.memory import swarm_row_bytes
+from .running.trials import try_model
+from .validation import checks
 
 
 @with_running_options
@@ -116,9 +116,7 @@ def run(
             _ancestors=genealogy.ancestors,
         )
 
-    running = Running(rng, **options)
-    running.threads, running.executor = 1, None  # it is one block
-    return _launch(task, running, model, particles, paths=keep_paths)[0]
+    return _launch(task, Running(rng, **options), model, particles, None, keep_paths)[0]
 
 
 @with_running_options
@@ -251,18 +249,20 @@ def _launch(
     running: Running,
     model: Model,
     particles: int,
-    replicates: int = 1,
+    replicates: int | None,
     paths: bool = False,
     readers: Sequence[Callable[[State], Any]] = (),
 ) -> list[Summary]:
+    """Without ``replicates`` it is one population, which runs here."""
     check_model(model)
     particles = checks.count("particles", particles)
     row_bytes = swarm_row_bytes(model.chain, particles, model.horizon + 1 if paths else 0)
     return replicate(
         task,
-        rehearse_model(running, model, *readers),
+        try_model(running, model, *readers),
         particles=particles,
-        replicates=replicates,
+        replicates=1 if replicates is None else replicates,
+        here=replicates is None,
         row_bytes=row_bytes,
         steps=model.horizon,
         log_estimates=_log_estimates,

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels.weights import drop_unless, weigh
-from . import checks, quasi, states
-from .blocks import Block
-from .estimates import Estimate, with_warning
-from .genealogy import Genealogy, family_sums, one_run_error, trace_lineages, trace_paths
-from .memory import require_memory
-from .model import Model
-from .pooling import OneRun, from_logs
-from .selection import Selection
-from .swarm import Swarm, slices
+from .core import quasi, states
+from .core.genealogy import Genealogy, trace_lineages, trace_paths
+from .core.model import Model
+from .core.selection import Selection
+from .core.swarm import Swarm, slices
+from .results.estimates import Estimate, with_warning
+from .results.pooling import OneRun, family_sums, from_logs, one_run_error
+from .running.blocks import Block
+from .running.memory import require_memory
+from .validation import checks
 
 _KILLED = (
     "A potential was zero for some particles. It cannot be divided out, so the paths that it "

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._engine import checks
-from .._engine.model import Chain
+from .._engine.core.model import Chain
+from .._engine.validation import checks
 from . import _finite_inputs as inputs
 from . import _perron
 from ._coalescent import Estimator, Flow, forward_flow

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from .._engine import checks
-from .._engine.model import Chain
+from .._engine.core.model import Chain
+from .._engine.validation import checks
 from ._quadrature import adaptive_rule, log_sum
 
 LogPotential = Callable[[int, np.ndarray, np.ndarray], ArrayLike]

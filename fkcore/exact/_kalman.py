@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._engine.observations import read_observations
-from .._engine.timeline import Column, Timeline
+from .._engine.series.observations import read_observations
+from .._engine.series.timeline import Column, Timeline
 from ._kalman_inputs import Given, checked_matrix, checked_variance, controls, finite, over_time
 
 

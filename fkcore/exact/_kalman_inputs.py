@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._engine import checks
+from .._engine.validation import checks
 
 Given = ArrayLike | Callable[[int], ArrayLike]
 Check = Callable[[str, Any, int, int], np.ndarray]

@@ -7,7 +7,8 @@ from functools import reduce
 
 import numpy as np
 
-from .._engine import checks, tables
+from .._engine.results import tables
+from .._engine.validation import checks
 from ._logspace import exp, finite, log_matmul, log_sum
 
 LogTable = Callable[[int], np.ndarray]

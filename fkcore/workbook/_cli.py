@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
-from .._engine.limits import usable_cores
+from .._engine.running.limits import usable_cores
 from . import _options
 from ._files import UsageError
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._engine import checks
+from .._engine.validation import checks
 
 
 def whole_numbers(namespace: dict[str, Any], names: str) -> None:

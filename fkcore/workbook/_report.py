@@ -19,8 +19,8 @@ from matplotlib.animation import Animation
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from .._engine.pooling import from_logs, from_samples
-from .._engine.progress import someone_is_watching
+from .._engine.results.pooling import from_logs, from_samples
+from .._engine.running.progress import someone_is_watching
 from . import _claims, _display, _text
 from ._files import INDEX, RUN_VARIABLE, json_text, write_text
 

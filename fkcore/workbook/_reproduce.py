@@ -23,7 +23,7 @@ from ._notebooks import Notebook
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class NotebookJob:
     """One run of a notebook: its changed parameters, its folder, and its name when printed."""
 
     notebook: Notebook
@@ -67,7 +67,7 @@ def reproduce(
         if isinstance(value, list | tuple) and re.search(r"\d,\d", text):  # 2,500 or 0,5
             print(f"Reading {name} {text} as {_count(len(value), 'value')}: {value}")
     print(f"Writing into {out}", flush=True)
-    planned = [Job(each, changes[each.name], out, each.name) for each in notebooks]
+    planned = [NotebookJob(each, changes[each.name], out, each.name) for each in notebooks]
     claims = []
     for job, outcome in run_jobs(
         planned, quick=quick, workers=jobs, timeout=timeout, refresh=refresh
@@ -96,8 +96,8 @@ def check_folder(out: Path, home: Path, notebook: Notebook, changed: bool) -> No
 
 
 def run_jobs(
-    jobs: Sequence[Job], *, quick: bool, workers: int, timeout: int, refresh: bool = False
-) -> Iterator[tuple[Job, NotebookRun]]:
+    jobs: Sequence[NotebookJob], *, quick: bool, workers: int, timeout: int, refresh: bool = False
+) -> Iterator[tuple[NotebookJob, NotebookRun]]:
     """Yield each job as it ends, once its results are in place and announced."""
     # At small sizes, drawing each figure a second time would be a quarter of the work.
     run = functools.partial(execute, timeout=timeout, pdf=not quick)
@@ -111,8 +111,8 @@ def run_jobs(
 
 
 def _outcomes(
-    run: Callable[..., NotebookRun], jobs: Sequence[Job], workers: int
-) -> Generator[tuple[Job, NotebookRun], None, None]:
+    run: Callable[..., NotebookRun], jobs: Sequence[NotebookJob], workers: int
+) -> Generator[tuple[NotebookJob, NotebookRun], None, None]:
     """Yield each job's outcome as it ends, while its staged files exist."""
     kernels = Kernels()
     with tempfile.TemporaryDirectory(prefix="fkcore-", ignore_cleanup_errors=True) as staging:

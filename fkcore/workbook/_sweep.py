@@ -11,7 +11,7 @@ from ._claims import Claim
 from ._execute import NotebookRun
 from ._files import UsageError, write_all
 from ._notebooks import Notebook
-from ._reproduce import Job, check_folder, folder_name, run_jobs
+from ._reproduce import NotebookJob, check_folder, folder_name, run_jobs
 
 _COLUMNS = ("claim", "value", "std_error", "reference", "verdict", "remark")
 _PANELS_IN_A_ROW = 4
@@ -38,7 +38,7 @@ def sweep(
     label = folder_name([*requested, (name, "_".join(texts))], quick)
     out = (out or home / "runs" / f"sweep_{notebook.name[:2]}_{label}").resolve()
     check_folder(out, home, notebook, changed=True)
-    planned: list[Job] = []
+    planned: list[NotebookJob] = []
     for text in texts:
         [changed] = _notebooks.changes([notebook], [*requested, (name, text)], quick).values()
         if all(job.changed != changed for job in planned):
@@ -46,7 +46,7 @@ def sweep(
             if any(job.out.name.lower() == folder.name.lower() for job in planned):
                 folder = folder.with_name(f"{folder.name}_{len(planned) + 1}")
             check_folder(folder, home, notebook, changed=True)
-            planned.append(Job(notebook, changed, folder, f"{name} = {text}"))
+            planned.append(NotebookJob(notebook, changed, folder, f"{name} = {text}"))
 
     print(f"Running {notebook.name} at {len(planned)} values of {name}")
     print(f"Writing into {out}", flush=True)

@@ -16,7 +16,7 @@ import pytest
 from scipy import stats
 
 import fkcore as fk
-from fkcore._engine.by_particle import sharing
+from fkcore._engine.by_particle import lifting
 
 sf = stats.norm.sf
 WALK = fk.Chain(lambda rng: 0, lambda rng, t, x: x + rng.normal(), vectorized=False)
@@ -175,8 +175,7 @@ def test_no_bit_depends_on_the_workers(client, monkeypatch, tmp_path):
     def places(**where):
         return [place(x) for x in fk.run(model, particles=30, rng=1, **where).states]
 
-    monkeypatch.setattr(sharing, "_PATIENCE", -1)
-    monkeypatch.setattr(sharing, "_CHEAP", 0)
+    monkeypatch.setattr(lifting, "_SLOW", 0)
     with ThreadPoolExecutor(3) as threads:
         assert places() == places(executor=threads) == places(workers=2)
     assert len(list(tmp_path.iterdir())) > 1  # one population, in several processes
@@ -189,8 +188,7 @@ def test_no_bit_depends_on_the_workers(client, monkeypatch, tmp_path):
 
 
 def test_a_cached_function_travels_and_what_cannot_runs_here(monkeypatch):
-    monkeypatch.setattr(sharing, "_PATIENCE", -1)
-    monkeypatch.setattr(sharing, "_CHEAP", 0)
+    monkeypatch.setattr(lifting, "_SLOW", 0)
 
     def places(step):
         chain = fk.Chain(WALK.initial, step, vectorized=False)
@@ -211,8 +209,7 @@ def test_a_dead_process_changes_no_bit(monkeypatch, tmp_path):
             os._exit(1)
         return x + rng.normal()
 
-    monkeypatch.setattr(sharing, "_PATIENCE", -1)
-    monkeypatch.setattr(sharing, "_CHEAP", 0)
+    monkeypatch.setattr(lifting, "_SLOW", 0)
     model = fk.FeynmanKac(fk.Chain(WALK.initial, step, vectorized=False), lambda t, p, x: x, 3)
     with pytest.warns(UserWarning, match="A worker process died"):
         shared = fk.run(model, particles=30, rng=1, workers=2)

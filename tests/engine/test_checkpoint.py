@@ -1,5 +1,6 @@
 """checkpoint=: a stopped call goes on to the bits of an unbroken one, or its file is refused."""
 
+import contextlib
 import os
 import pickle
 import shutil
@@ -11,42 +12,22 @@ import threading
 import time
 import uuid
 from concurrent.futures import Executor, Future
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 from examples import numbers
+from fuses import Fuse, Stopped
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from scipy import stats
 
 import fkcore as fk
-from fkcore._engine.checkpoint import annex, codec, journal, slow_calls, snapshots, stage
+from fkcore._engine.checkpoint import codec, journal, resume, store
 
 SAMPLES = Path(__file__).parent / "checkpoints"
-
-
-class Stopped(BaseException):
-    pass
-
-
-class Fuse:
-    """Counts the rows that a function is given, and stops the run after ``limit`` of them."""
-
-    def __init__(self, limit=np.inf):
-        self.rows, self.limit = 0, limit
-
-    def __call__(self, function):
-        def counted(*arguments):
-            self.rows += (
-                np.size(arguments[-1]) if np.ndim(arguments[-1]) < 2 else len(arguments[-1])
-            )
-            if self.rows > self.limit:
-                raise Stopped
-            return function(*arguments)
-
-        return counted
 
 
 def walk(fuse, drift=0.0):
@@ -100,11 +81,9 @@ CALLS = {
 
 @pytest.fixture
 def all_slow(monkeypatch):
-    """Keep every call, as for a slow model."""
-    monkeypatch.setattr(stage, "_BRIEF", 0)
-    monkeypatch.setattr(slow_calls, "_SLOW", 0)
-    monkeypatch.setattr(slow_calls, "_BYTES_A_SECOND", np.inf)
-    monkeypatch.setattr("fkcore._engine.by_particle.lifting._KEPT_FROM", 0)
+    """Keep every step, as for a slow model."""
+    monkeypatch.setattr(resume, "_WORK_TO_SAVING", 1e-9)
+    monkeypatch.setattr("fkcore._engine.by_particle.lifting._SLOW", 0)
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -122,7 +101,7 @@ def test_stopped_at_random_moments_it_gives_the_same_bits_and_loses_little(
     assert again.rows < 0.02 * whole.rows + 100  # the probes
 
 
-def test_a_slow_energy_is_kept_call_by_call_within_a_temperature(tmp_path, all_slow):
+def test_a_slow_energy_is_kept_move_by_move_within_a_temperature(tmp_path, all_slow):
     def call(fuse, **options):
         energy = fuse(lambda x: x[:, 0] ** 2)
         options |= {"beta": [1], "moves": 20, "particles": 5000, "replicates": 1, "rng": 1}
@@ -161,21 +140,13 @@ def burn(x):
     return FUSE(lambda x: x)(x)
 
 
-@pytest.mark.parametrize("slow", [True, False])
 @pytest.mark.parametrize("away", [(0, 0, 1), (1, 1, 0), (1, 0, 1)])
-def test_a_block_goes_on_wherever_it_ran_before(away, slow, tmp_path, monkeypatch, request):
-    if slow:
-        request.getfixturevalue("all_slow")
-    else:
-        monkeypatch.setattr(snapshots, "_SECONDS", 0)
-        monkeypatch.setattr(snapshots, "_BETWEEN_LOOKS", 0)
-        monkeypatch.setattr(snapshots, "_MOST_SHARE", np.inf)
-    monkeypatch.setattr(annex, "_PATIENCE", 0)
+def test_a_block_goes_on_wherever_it_ran_before(away, tmp_path, all_slow):
     chain = fk.Chain(lambda rng, size: np.zeros(size), lambda rng, t, x: rng.normal(burn(x)))
     model = fk.tilted_model(chain, lambda t, x: x, horizon=40, alpha=0.1)
 
     def call(limit=np.inf, away=False, **options):
-        FUSE.rows, FUSE.limit = 0, limit
+        FUSE.__init__(limit)
         options["executor"] = Elsewhere() if away else None
         return numbers(fk.normalizer(model, particles=300, rng=1, **options))
 
@@ -234,10 +205,8 @@ def test_kill_9_changes_no_bit(tmp_path):
     assert output == [expected.value.hex(), str(expected.cost)]
 
 
-def test_a_population_too_large_to_save_warns(tmp_path, monkeypatch):
-    monkeypatch.setattr(snapshots, "_BETWEEN_LOOKS", 0)
-    for name, value in {"_SECONDS": 0, "_MOST_SHARE": np.inf, "_MOST_BYTES": 1000}.items():
-        monkeypatch.setattr(snapshots, name, value)
+def test_a_population_too_large_to_save_warns(tmp_path, monkeypatch, all_slow):
+    monkeypatch.setattr(resume, "_MOST_BYTES", 1000)
     with pytest.warns(fk.EstimateWarning, match="too much for the checkpoint"):
         CALLS["one population"](Fuse(), rng=1, checkpoint=tmp_path / "run")
 
@@ -261,9 +230,7 @@ ON_DISK = {
 @pytest.mark.filterwarnings("ignore::fkcore.EstimateWarning")  # the runs are small
 @pytest.mark.parametrize("name", ON_DISK)
 def test_restart_files_survive_a_stop_and_are_cleaned_up_after_it(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("fkcore._engine.by_particle.sharing._TASK_SECONDS", 0)  # one in flight
-    monkeypatch.setattr(snapshots, "_WORTH_REMEMBERING", 0)
-    monkeypatch.setattr(snapshots, "_MOST_SHARE", np.inf)
+    monkeypatch.setattr("fkcore._engine.workers.dispatch._SECONDS_HERE", 0)  # one in flight
 
     def call(fuse, folder, **options):
         def new(value):
@@ -287,26 +254,23 @@ def test_restart_files_survive_a_stop_and_are_cleaned_up_after_it(name, tmp_path
     assert samples == expected and last.rows < 0.3 * whole.rows and not left
 
 
-def test_a_step_that_turns_slow_is_kept_call_by_call_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(snapshots, "_SECONDS", np.inf)
+def test_a_step_that_turns_slow_loses_only_the_move_in_flight(tmp_path):
+    def step(rng, t, x):
+        fuse(times.append)(np.full(len(x), t))
+        time.sleep(0.06 * (t > 3))
+        return rng.normal(x)
 
-    def call(stop_at, **options):
-        def step(rng, t, x):
-            if len(x) == 500:
-                times.append(t)
-                if t == stop_at:
-                    raise Stopped
-                time.sleep(0.025 * (t > 3))
-            return rng.normal(x)
+    def call(**options):
+        chain = fk.Chain(lambda rng, size: np.zeros(size), step)
+        model = fk.tilted_model(chain, lambda t, x: x, horizon=9, alpha=0.1)
+        return fk.normalizer(model, particles=500, rng=1, **options).value
 
-        chain, times = fk.Chain(lambda rng, size: np.zeros(size), step), []
-        model = fk.tilted_model(chain, lambda t, x: x, horizon=12, alpha=0.1)
-        return fk.normalizer(model, particles=500, rng=1, **options).value, times
-
+    times, fuse = [], Fuse(7.5 * 500)
     with pytest.raises(Stopped):
-        call(11, checkpoint=tmp_path / "run")
-    value, times = call(None, checkpoint=tmp_path / "run")
-    assert value == call(None)[0] and [t for t in times if t > 5] == [11, 12]
+        call(checkpoint=tmp_path / "run")
+    times, fuse = [], Fuse()
+    value = call(checkpoint=tmp_path / "run")
+    assert [t[0] for t in times if len(t) == 500] == [8, 9] and value == call()
 
 
 @pytest.fixture
@@ -327,7 +291,7 @@ def tail(fuse=None, drift=0.0, level=5, particles=600, rng=1, **options):
     ("change", "words"),
     [
         ({"particles": 601}, "other arguments: particles was 600, and is now 601"),
-        ({"rng": 2}, "other arguments: rng differs"),
+        ({"rng": 2}, "other arguments: rng"),
         ({"qmc": True}, "other arguments: qmc was"),
         ({"drift": 1e-4}, "another model"),
         ({"level": 7}, "another model"),
@@ -402,6 +366,54 @@ def test_a_full_disk_stops_the_run_and_loses_nothing(begun, monkeypatch, all_slo
     assert numbers(call(checkpoint=path)) == numbers(call())
 
 
+def test_a_result_larger_than_a_value_of_sqlite_is_kept_in_parts(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "_PART_BYTES", 1000)
+    call, path = CALLS["one population"], tmp_path / "run"
+    expected = numbers(call(Fuse(), rng=1, checkpoint=path))
+    assert numbers(call(Fuse(100), rng=1, checkpoint=path)) == expected
+
+
+def test_a_disk_without_locks_is_named(tmp_path, monkeypatch):
+    class WithoutLocks(sqlite3.Connection):
+        def execute(self, statement, *values):
+            if statement.startswith("BEGIN"):
+                error = sqlite3.OperationalError("database is locked")
+                error.sqlite_errorname = "SQLITE_BUSY"
+                raise error
+            return super().execute(statement, *values)
+
+    monkeypatch.setattr(sqlite3, "connect", partial(sqlite3.connect, factory=WithoutLocks))
+    with pytest.raises(OSError, match="has no file locks"):
+        tail(checkpoint=tmp_path / "run")
+
+
+def test_a_worker_that_cannot_write_beside_the_file_goes_on(tmp_path, client):
+    def call(**options):
+        slow = walk(lambda step: lambda *given: time.sleep(0.2) or step(*given))
+        return fk.normalizer(tilted(slow), particles=50, rng=1, **options).value
+
+    def without_the_disk(dask_worker):
+        dask_worker.connect, sqlite3.connect = sqlite3.connect, lambda *_, **__: open("/no/disk")  # noqa: SIM115
+
+    client.run(without_the_disk)
+    try:
+        value = call(checkpoint=tmp_path / "run", executor=client.get_executor())
+    finally:
+        client.run(lambda dask_worker: setattr(sqlite3, "connect", dask_worker.connect))
+    assert value == fk.normalizer(tilted(walk(Fuse())), particles=50, rng=1).value
+
+
+@pytest.mark.filterwarnings("ignore::fkcore.EstimateWarning")
+@pytest.mark.parametrize("name", ["many blocks", "steered", "a limit state", "objects"])
+@pytest.mark.parametrize("share", [0, 0.001, 0.1, 0.7])
+def test_one_passing_exception_spoils_no_file(name, share, tmp_path):
+    expected, path = CALLS[name](whole := Fuse(), rng=1), tmp_path / "run"
+    fuse = Fuse(share * whole.rows, OSError("the licence server is busy"), once=True)
+    with contextlib.suppress(OSError):
+        CALLS[name](fuse, rng=1, checkpoint=path)
+    assert CALLS[name](fuse, rng=1, checkpoint=path).value == expected.value
+
+
 def test_a_refused_call_leaves_no_file(tmp_path):
     with pytest.raises(ValueError, match="particles"):
         tail(particles=0, checkpoint=tmp_path / "run")
@@ -410,23 +422,17 @@ def test_a_refused_call_leaves_no_file(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_the_committed_samples_open_in_any_release(tmp_path, monkeypatch):
+def test_the_committed_samples_open(tmp_path):
     """Both are in format 1, from `sample_call`. Never make them anew."""
-    monkeypatch.setattr(journal, "__version__", "a later one")
     finished, stopped = (shutil.copy(SAMPLES / name, tmp_path) for name in ("finished", "stopped"))
     assert sample_call(Fuse(100), finished).value == pytest.approx(0.5)
-    with pytest.raises(ValueError, match=r"had finished: 6 of the 15 blocks .* so far 0.5"):
-        sample_call(Fuse(), stopped)
+    assert sample_call(Fuse(2 * 1024 * 9 + 100), stopped).value == pytest.approx(0.5)
 
 
-@pytest.mark.parametrize("name", ["steered", "a filter"])
-def test_a_later_release_returns_the_numbers_of_a_result_that_held_its_model(
-    name, tmp_path, monkeypatch
-):
-    expected = numbers(CALLS[name](Fuse(), rng=1, checkpoint=tmp_path / "run"))
+def test_another_release_returns_the_numbers_of_a_result_that_held_its_model(tmp_path, monkeypatch):
+    expected = numbers(CALLS["steered"](Fuse(), rng=1, checkpoint=tmp_path / "run"))
     monkeypatch.setattr(journal, "__version__", "a later one")
-    with pytest.warns(fk.EstimateWarning, match="all its numbers, but not the model"):
-        assert numbers(CALLS[name](Fuse(100), rng=1, checkpoint=tmp_path / "run")) == expected
+    assert numbers(CALLS["steered"](Fuse(100), rng=1, checkpoint=tmp_path / "run")) == expected
 
 
 def sample_call(fuse, path):

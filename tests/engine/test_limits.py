@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from fkcore._engine import limits
-from fkcore._engine.memory import require_memory
+from fkcore._engine.running import limits
+from fkcore._engine.running.memory import require_memory
 
 V2 = ("0::/slurm/job/step", "/", "cgroup2 cgroup2 rw")
 V1 = ("4:memory,cpu:/slurm/job/step\n3:cpuset:/other\n0::/", "/", "cgroup cgroup rw,memory,cpu")
@@ -66,7 +66,7 @@ def test_without_cgroups_the_machine_counts(job):
 def test_a_ulimit_counts_with_what_is_already_taken(kind, used, flag):
     program = f"""\
 import psutil, resource
-from fkcore._engine.limits import available_memory
+from fkcore._engine.running.limits import available_memory
 limit = psutil.Process().memory_info().{used} + 10**8
 resource.setrlimit(resource.RLIMIT_{kind}, (limit, limit))
 size, where = available_memory()

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from fkcore._engine.observations import read_observations
+from fkcore._engine.series.observations import read_observations
 
 MASKED = np.ma.masked_equal([3, -99, 5], -99)
 MASKED_ROWS = np.ma.masked_equal([[1, 2], [-99, -99], [-99, 4]], -99)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import fkcore as fk
-from fkcore._engine.observations import read_observations
+from fkcore._engine.series.observations import read_observations
 
 WAITS = np.array([10**9, "NaT", 3 * 10**9], "timedelta64[ns]")
 DAYS = np.array(["2020-01-01", "NaT", "2020-01-03"], "datetime64[ns]")

@@ -4,6 +4,7 @@ import _thread
 import multiprocessing
 import os
 import threading
+import time
 import traceback
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -77,6 +78,22 @@ def test_dask_changes_no_bit_even_if_a_worker_dies(tilted_walk, client, tmp_path
 
     assert samples(with_hook(tilted_walk, die_once), executor=client.get_executor()) == expected
     assert marker.exists()
+
+
+def test_an_adaptive_cluster_sees_the_demand(walk):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+
+    def slow(t, previous, x):
+        time.sleep(0.3 * (len(x) > 100))
+        return 0 * x
+
+    with distributed.LocalCluster(1, threads_per_worker=1, processes=False, **local) as cluster:
+        cluster.adapt(minimum=1, maximum=16, interval="100ms", target_duration="1s")
+        with distributed.Client(cluster) as client:
+            sizes = {"particles": 32_768, "replicates": 40}
+            fk.normalizer(fk.FeynmanKac(walk, slow, 1), **sizes, executor=client.get_executor())
+            assert max(advice.get("n", 0) for _, advice in cluster._adaptive.log) > 4
 
 
 def test_a_remote_error_brings_its_traceback_and_cancels_the_rest(tilted_walk, client, tmp_path):
@@ -153,16 +170,16 @@ def test_workers_and_executor_do_not_mix(tilted_walk):
 
 @pytest.mark.parametrize("workers", [1, 2])
 def test_progress_shows_when_asked_or_watched(tilted_walk, workers, capsys, monkeypatch):
-    monkeypatch.setattr("fkcore._engine.progress._PATIENCE", 0)
+    monkeypatch.setattr("fkcore._engine.running.progress._PATIENCE", 0)
     samples(tilted_walk, workers=workers)
     assert capsys.readouterr().err == ""
     samples(tilted_walk, workers=workers, progress=True)
     shown = capsys.readouterr().err
-    assert "normalizer: " in shown and "%" in shown
+    assert "estimate: " in shown and "%" in shown
     assert "\n" not in shown and not shown.rstrip("\r").rpartition("\r")[2].strip()  # wiped
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     samples(tilted_walk, workers=workers)
-    assert "normalizer: " in capsys.readouterr().err
+    assert "estimate: " in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("within_a_kernel", [False, True])

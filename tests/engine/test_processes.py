@@ -1,5 +1,6 @@
-"""workers=: a long job moves to processes if that changes nothing, and leaves none behind."""
+"""workers=: the work goes to processes if that changes nothing, and leaves none behind."""
 
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -13,20 +14,6 @@ import psutil
 import pytest
 
 import fkcore as fk
-from fkcore._engine.parallel import handover
-
-
-@pytest.fixture
-def at_once(monkeypatch):
-    """Every job counts as long, and waits until the processes are ready or ruled out."""
-    monkeypatch.setattr(handover, "_WARM", (-1, -1))
-    monkeypatch.setattr(handover, "_PATIENCE", -1)
-
-    def start(crew):
-        crew.asked = True
-        crew._start()
-
-    monkeypatch.setattr(handover.Crew, "start", start)
 
 
 def places_and_processes(step, **where):
@@ -36,8 +23,6 @@ def places_and_processes(step, **where):
     caller = os.getpid()
 
     def h(x):
-        if len(x) > 100 and os.getpid() == caller:
-            time.sleep(0.02 * bool(where))  # or the first thread would take every block
         return np.column_stack([x, np.full(len(x), len(x) > 100 and os.getpid() != caller)]) + 1
 
     with warnings.catch_warnings(action="ignore", category=fk.EstimateWarning):
@@ -45,7 +30,7 @@ def places_and_processes(step, **where):
     return result.samples[:, 0].tolist(), bool((result.samples[:, 1] > 1.5).any())
 
 
-def test_processes_change_no_bit_and_see_a_module_as_it_is_now(at_once, tmp_path, monkeypatch):
+def test_processes_change_no_bit_and_see_a_module_as_it_is_now(tmp_path, monkeypatch):
     source = "DRIFT = 0\ndef step(rng, t, x):\n    return rng.normal(x + DRIFT * (t == 3))\n"
     (tmp_path / "own_simulator.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
@@ -56,7 +41,7 @@ def test_processes_change_no_bit_and_see_a_module_as_it_is_now(at_once, tmp_path
         assert places_and_processes(own_simulator.step, workers=2) == (alone, True)
 
 
-def test_what_cannot_be_copied_stays_on_threads(at_once):
+def test_what_cannot_be_copied_stays_on_threads():
     lock, own, calls = threading.Lock(), np.random.default_rng(1), []
 
     def locked(rng, t, x):
@@ -72,7 +57,7 @@ def test_what_cannot_be_copied_stays_on_threads(at_once):
         assert not places_and_processes(step, workers=2)[1]
 
 
-def test_a_dead_process_changes_no_bit(at_once):
+def test_a_dead_process_changes_no_bit():
     caller = os.getpid()
 
     def step(rng, t, x):
@@ -84,23 +69,43 @@ def test_a_dead_process_changes_no_bit(at_once):
         assert places_and_processes(step, workers=2) == places_and_processes(step)
 
 
-def test_pilots_start_the_processes_for_the_runs_that_follow(at_once, tmp_path, monkeypatch):
-    monkeypatch.setattr(handover, "_COLD", (-1, np.inf))
-    monkeypatch.setattr(handover.Handover, "_repays", lambda *_: False)  # no one run would
-    caller, mark, turn = os.getpid(), tmp_path / "elsewhere", sys.getswitchinterval()
+def in_a_daemon(results):
+    chain = fk.Chain(lambda rng: 0.0, lambda rng, t, x: x + rng.normal(), vectorized=False)
+    model = fk.FeynmanKac(chain, lambda t, previous, x: 0, 2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        states = fk.run(model, particles=5, rng=1, workers=2).states
+    results.put((states.tolist() == fk.run(model, particles=5, rng=1).states.tolist(), len(caught)))
 
-    def step(rng, t, x):
-        if os.getpid() == caller:
-            time.sleep(0.01)  # or the first thread would take every block
-        elif len(x) > 600:
-            mark.touch()
-        return rng.normal(x)
 
-    def value(**where):
-        chain = fk.Chain(lambda rng, size: np.zeros(size), step)
-        return fk.tail_probability(chain, lambda t, x: x, 9, horizon=4, rng=1, **where).value
+def test_within_another_programs_worker_it_runs_on_one_core_and_says_so():
+    spawn = multiprocessing.get_context("spawn")
+    spawn.Process(target=in_a_daemon, args=(results := spawn.Queue(),), daemon=True).start()
+    assert results.get(timeout=120) == (True, 1)
 
-    assert value(workers=2) == value() and mark.exists() and sys.getswitchinterval() == turn
+
+HANGING = """
+import os, time, fkcore as fk
+caller = os.getpid()
+def step(rng, t, x):
+    if os.getpid() != caller:
+        print(flush=True)
+        time.sleep(1000)
+    return x + rng.normal()
+model = fk.FeynmanKac(fk.Chain(lambda rng: 0.0, step, vectorized=False), lambda t, p, x: 0, 2)
+fk.run(model, particles=4, workers=2)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="signals")
+def test_after_ctrl_c_python_exits_though_a_worker_hangs_in_its_first_call():
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", HANGING], **pipes) as script:
+        try:
+            assert script.stdout.readline()
+            script.send_signal(signal.SIGINT)
+            assert script.wait(timeout=60)
+        finally:
+            script.kill()
 
 
 SCRIPT = """

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from fkcore._engine.random import entropy, stream
+from fkcore._engine.core.random import entropy, stream
 from fkcore._kernels import random as kernels
 from fkcore._kernels.quasi import normal_quantile
 

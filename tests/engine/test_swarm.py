@@ -9,11 +9,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fkcore as fk
-from fkcore._engine.blocks import Block
-from fkcore._engine.model import Unweighted
-from fkcore._engine.random import stream
-from fkcore._engine.selection import Selection
-from fkcore._engine.swarm import Swarm
+from fkcore._engine.core.model import Unweighted
+from fkcore._engine.core.random import stream
+from fkcore._engine.core.selection import Selection
+from fkcore._engine.core.swarm import Swarm
+from fkcore._engine.running.blocks import Block
 
 
 def block(seed=1):

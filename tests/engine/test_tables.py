@@ -11,7 +11,7 @@ import pytest
 from scipy.stats import norm
 
 import fkcore as fk
-from fkcore._engine.pooling import from_logs, from_samples
+from fkcore._engine.results.pooling import from_logs, from_samples
 
 MARKUP = "<script>$x$ & y</script>"
 WALK = fk.Chain(

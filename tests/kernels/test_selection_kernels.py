@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import special, stats
 
-from fkcore._engine.random import stream
-from fkcore._engine.selection import SCHEMES, Selection
+from fkcore._engine.core.random import stream
+from fkcore._engine.core.selection import SCHEMES, Selection
 from fkcore._kernels import quasi, resampling, weights
 
 SELECTIONS = [*map(Selection, SCHEMES), Selection(mckean_alpha=0.7)]

@@ -1,29 +1,27 @@
 """A call whose functions act on one particle, turned into one that the engine can run.
 
-The engine stays in the caller's process, and still draws the noise and selects. Each of its calls
+The engine stays in the caller's thread, and still draws the noise and selects. Each of its calls
 of a function is cut into rows, which the workers share. So the bits depend on no worker.
 """
 
 import os
-import threading
-from collections import Counter
-from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .. import checks, states
 from ..checkpoint import codec
-from ..checkpoint.journal import Finished
-from ..checkpoint.slow_calls import SlowCalls
-from ..checkpoint.snapshots import Place, current_place
-from ..findings import OWN_GENERATOR, Findings
-from ..model import Chain, FeynmanKac
+from ..checkpoint.journal import Finished, Journal
+from ..checkpoint.resume import BlockProgress, current_progress
+from ..core import states
+from ..core.model import Chain, FeynmanKac
+from ..draws.inversion import InverseGenerator
+from ..trial.findings import OWN_GENERATOR, Findings
+from ..validation import checks
+from ..workers.dispatch import Job, Workers
 from .ownership import Ownership
 from .packing import Held, has_objects, held_within, pack, released, unpack
-from .sharing import Sharing
-from .single import Draws, Functions, Noise, width
+from .single import Draws, Functions, RowNoise, Survey, width
 
 # The arguments of each function that may be given with a chain.
 SIGNATURES: dict[str, str] = {
@@ -39,11 +37,18 @@ SIGNATURES: dict[str, str] = {
         "t x x",
     ),
 }
-_KEPT_FROM = 5e-4  # seconds a row, from which a checkpoint keeps each row
+_SLOW = 2e-4  # seconds a row, from which it repays being sent to a worker, and being kept
+_SPARE_NORMALS = 2  # for the draws of a branch that the first moves did not take
 
 
-def chain_of(arguments: dict[str, Any]) -> Any:
+def _chain_of(arguments: dict[str, Any]) -> Any:
     return arguments.get("chain", getattr(arguments.get("model"), "chain", None))
+
+
+def acts_by_particle(arguments: dict[str, Any]) -> bool:
+    if "vectorized" in arguments and "limit_state" not in arguments:  # whose rows are blocks
+        return not checks.flag("vectorized", arguments["vectorized"])
+    return getattr(_chain_of(arguments), "vectorized", True) is False
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,8 @@ class OnRows:
 class Lifted:
     """``arguments`` are those of the call, with its functions now acting on rows."""
 
-    def __init__(self, arguments: dict[str, Any], workers: int, executor: Executor | None) -> None:
-        chain, model = chain_of(arguments), arguments.get("model")
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        chain, model = _chain_of(arguments), arguments.get("model")
         given = {name: f for name, f in arguments.items() if name in SIGNATURES and callable(f)}
         if other := [n for n, f in arguments.items() if n not in given and _is_function(f)]:
             raise TypeError(f"{other[0]} cannot act on one particle. Use a vectorized model.")
@@ -71,14 +76,10 @@ class Lifted:
             given |= {"log_potential": model.log_potential} if model else {}
         elif "initial" in given:
             raise TypeError("vectorized=False needs the prior as laws.")
-        self._functions = Functions(given, chain and chain.copy, chain and chain.discard)
-        self.share(workers, executor)
-        self._has_chain, self._lock = bool(chain), threading.RLock()
-        self._survey: Any = None
-        self._made = Counter[bytes]()  # moves by key, since a pilot may repeat one
+        self._job = Job(Functions(given, chain and chain.copy, chain and chain.discard))
+        self._has_chain = bool(chain)
+        self._survey: Survey | None = None
         self._ownership = Ownership(chain.discard) if chain and chain.discard else None
-        self.journal: Any = None
-        self.findings = Findings()
 
         lifted = {name: OnRows(self, name) for name in given}
         self.arguments = arguments | {name: lifted[name] for name in lifted.keys() & arguments}
@@ -88,21 +89,22 @@ class Lifted:
                 FeynmanKac(rows, lifted["log_potential"], model.horizon) if model else rows
             )
 
-    def share(self, workers: int, executor: Executor | None) -> None:
+    def within(self, workers: Workers, journal: Journal | None, findings: Findings) -> "Lifted":
         """For one call: the first, or a later one on its result."""
-        self.sharing = Sharing(self._functions, workers, executor)
+        self._workers, self._journal, self._findings = workers, journal, findings
+        workers.pack(self._job)  # before any move, after which a simulator may hold a solver
+        return self
 
     def __enter__(self) -> None:
         pass
 
     def __exit__(self, kind: type[BaseException] | None, *details: Any) -> None:
         """Discard every state that is not in the result, unless a checkpoint still needs it."""
-        self.sharing.stop()
-        if self._ownership and (not self.journal or kind in (None, Finished)):
+        self._workers.close()
+        if self._ownership and (not self._journal or kind in (None, Finished)):
             self._write_the_journal()
             self._ownership.discard_all()
-        self.journal = None
-        self.sharing.go_on_here()
+        self._journal = None
 
     def released(self, result: Any) -> Any:
         """With the user's own objects in it."""
@@ -134,10 +136,10 @@ class Lifted:
             ]
             return list(zip(*columns, strict=True))
 
-        # Between blocks too, since a state that is moved there may be discarded afterwards.
-        place = current_place() if self.journal and self.journal.begun else None
-        keys = self._keys(name, rows(held=lambda part: part.name.hex())) if place else []
-        results = self._results(name, draws, rows(), keys, place)
+        progress = current_progress.get() if self._journal else None
+        named = rows(held=lambda part: part.name.hex()) if progress else []
+        keys = self._keys(name, named, progress) if progress else []
+        results = self._results(name, draws, rows(), keys, progress)
         if not survey:
             return checks.as_array(name, None, results)
         return pack(
@@ -163,50 +165,50 @@ class Lifted:
         draws: Draws,
         rows: list[tuple[Any, ...]],
         keys: list[bytes],
-        place: Place | None,
+        progress: BlockProgress | None,
     ) -> list[Any]:
-        results: dict[int, Any] = {}
-        for index, key in enumerate(keys):
-            for found in self.journal.find(key):
-                results[index] = found[0]
+        results = {k: kept[0] for k, key in enumerate(keys) for kept in progress.find(key)}  # type: ignore[union-attr]
         missing = [index for index in range(len(rows)) if index not in results]
 
-        def done(piece: range, values: list[Any], seconds: float) -> None:
-            indices = missing[piece.start : piece.stop]
+        def done(places: range, values: list[Any]) -> None:
+            indices = missing[places.start : places.stop]
             results.update(zip(indices, values, strict=True))
             # A state that will be discarded cannot be looked at again, however cheap that is.
-            if place and keys and (seconds >= _KEPT_FROM or self._ownership):
-                if isinstance(calls := checks.interceptor(), SlowCalls):
-                    calls.in_parts = True
+            if progress and keys and (self._job.seconds[name,] >= _SLOW or self._ownership):
                 for index in indices:
-                    place.keep(keys[index], _wrapped(results[index]))
+                    progress.keep(keys[index], _wrapped(results[index]))
 
-        self.sharing.run(name, draws, [rows[index] for index in missing], done)
+        # A simulator may work only on the executor.
+        stays = not (self._workers.executor and SIGNATURES[name].startswith("rng"))
+        here = stays and self._job.seconds.get((name,), _SLOW) < _SLOW
+        self._workers.map(self._job, (name, draws), [rows[k] for k in missing], done, here)
         return [results[index] for index in range(len(rows))]
 
-    def _keys(self, name: str, rows: list[tuple[Any, ...]]) -> list[bytes]:
+    def _keys(self, name: str, rows: list[tuple[Any, ...]], progress: BlockProgress) -> list[bytes]:
         try:
             keys = [codec.digest(name, row) for row in rows]
         except codec.NeedsPickle:  # an observation of the user's own kind
             return []
         if SIGNATURES[name].startswith("rng") and self._ownership:
-            with self._lock:
-                for index, key in enumerate(keys):
-                    self._made[key] += 1
-                    keys[index] += self._made[key].to_bytes(4)
+            for index, key in enumerate(keys):  # a pilot may repeat a move
+                progress.repeats[key] += 1
+                keys[index] += progress.repeats[key].to_bytes(4)
         return keys
 
-    def _surveyed(self) -> Any:
-        with self._lock:
-            if self._survey is None:
-                survey = self.sharing.survey()
-                if survey.own_generator and self.sharing.copies:
-                    self.findings.warn(OWN_GENERATOR.format(name="step"))
-                self.findings.deterministic = not (survey.drew or survey.own_generator)
-                if self.journal:
-                    self.journal.objects = has_objects(survey.layout)
-                    self.journal.discards = self._ownership is not None
-                self._survey = survey
+    def _surveyed(self) -> Survey:
+        if self._survey is None:
+            found: list[Survey] = []
+            here = not self._workers.remote
+            self._workers.map(
+                self._job, ("survey", {}), [()], lambda _, new: found.extend(new), here
+            )
+            [self._survey] = [survey] = found
+            if survey.own_generator and self._job.parcel:
+                self._findings.warn(OWN_GENERATOR.format(name="step"))
+            self._findings.deterministic = not (survey.drew or survey.own_generator)
+            if self._journal:
+                self._journal.objects = has_objects(survey.layout)
+                self._journal.discards = self._ownership is not None
         return self._survey
 
     def _hold(self, value: Any, name: bytes) -> Held:
@@ -217,19 +219,22 @@ class Lifted:
 
     def _write_the_journal(self) -> None:
         """What was made from a state must be safe before that is discarded."""
-        if self.journal:
-            self.journal.store.write()
+        if self._journal:
+            self._journal.store.write()
+            if progress := current_progress.get():
+                progress.store.write()
 
 
 def _is_function(argument: Any) -> bool:
     return callable(argument) and not hasattr(argument, "rvs")
 
 
-def _noises(rng: np.random.Generator, count: int, draws: Draws) -> list[Noise]:
+def _noises(rng: np.random.Generator, count: int, draws: Draws) -> list[RowNoise]:
     columns = width(draws)
+    columns += _SPARE_NORMALS if columns and isinstance(rng, InverseGenerator) else 0
     normals = rng.standard_normal((count, columns)) if columns else np.empty((count, 0))
     seeds = rng.bit_generator.random_raw((count, 2)).tolist()
-    return [Noise(seed, row) for seed, row in zip(seeds, normals, strict=True)]
+    return [RowNoise(seed, row) for seed, row in zip(seeds, normals, strict=True)]
 
 
 def _column(kind: str, argument: Any, count: int, **how: Any) -> list[Any]:

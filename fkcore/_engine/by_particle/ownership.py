@@ -1,7 +1,6 @@
 """Telling the user's ``discard`` of each state, once no particle and no result has it."""
 
 import contextlib
-import threading
 import weakref
 from collections import Counter, deque
 from collections.abc import Callable
@@ -15,16 +14,15 @@ class Ownership:
     """Garbage collection only notes what is gone, since it may happen in any thread."""
 
     def __init__(self, discard: Callable[[Any], Any]) -> None:
-        self._discard, self._lock = discard, threading.Lock()
+        self._discard = discard
         self._owners = Counter[Any]()
         self._states: dict[Any, Any] = {}
         self._kept: set[Any] = set()
         self._gone: deque[Any] = deque()
 
     def add(self, held: Held) -> None:
-        with self._lock:
-            self._owners[identity := _identity(held.value)] += 1
-            self._states[identity] = held.value
+        self._owners[identity := _identity(held.value)] += 1
+        self._states[identity] = held.value
         weakref.finalize(held, self._gone.append, identity)
 
     def keep(self, held: Held) -> None:
@@ -32,15 +30,13 @@ class Ownership:
         self._kept.add(_identity(held.value))
 
     def discard_the_unowned(self, first: Callable[[], None]) -> None:
-        with self._lock:
-            if gone := [self._gone.popleft() for _ in range(len(self._gone))]:
-                first()
-                self._owners.subtract(gone)
-                self._forget({identity for identity in gone if self._owners[identity] <= 0})
+        if gone := [self._gone.popleft() for _ in range(len(self._gone))]:
+            first()
+            self._owners.subtract(gone)
+            self._forget({identity for identity in gone if self._owners[identity] <= 0})
 
     def discard_all(self) -> None:
-        with self._lock:
-            self._forget(set(self._states))
+        self._forget(set(self._states))
 
     def _forget(self, identities: set[Any]) -> None:
         for identity in (identities & self._states.keys()) - self._kept:

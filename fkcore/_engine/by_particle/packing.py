@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..states import State
+from ..core.states import State
 
 # The shape of a number or an array, a dict of layouts, or None for any object.
 Layout = tuple[int, ...] | dict[Any, "Layout"] | None

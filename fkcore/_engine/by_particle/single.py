@@ -1,7 +1,6 @@
 """What a worker does for one particle: a copy of its state, its own generator, and the call."""
 
 import copy
-import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,34 +8,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..random import stream
-from ..served import ServedGenerator, Shape
-from ..trials import generator_states
+from ..core.random import stream
+from ..draws.inversion import InverseGenerator, Shape
+from ..trial.samples import generator_states
 from .packing import Layout, layout_of
 
 # For the kth draw of a law in one move: its first column among the row's normals, and its shape.
 Draws = dict[tuple[str, int], tuple[int, Shape]]
 
-_MOST_NORMALS = 200  # for one move; the rest are drawn by the worker, and never steered
+_MOST_NORMALS = 200  # for one move; the rest are drawn by the worker, and never shifted
 
 
-class Noise(NamedTuple):
-    """The generator of one move. The engine drew its ``normals``, so it may have steered them."""
+class RowNoise(NamedTuple):
+    """The generator of one move. The engine drew its ``normals``, so it may have shifted them."""
 
     seed: list[int]
     normals: np.ndarray
 
-    def generator(self, draws: Draws) -> ServedGenerator:
-        earlier: Counter[str] = Counter()
+    def generator(self, draws: Draws) -> InverseGenerator:
+        earlier, spares = Counter[str](), list(range(width(draws), len(self.normals)))
 
-        def serve(law: str, shape: Shape) -> np.ndarray | None:
+        def serve(law: str, shape: Shape | None) -> np.ndarray | None:
             first, known = draws.get((law, earlier[law]), (0, None))
             earlier[law] += 1
-            if known != shape or rng.rewinds:
+            if known is None and shape == () and spares:
+                first, known = spares.pop(0), ()
+            if shape is None or known != shape or rng.rewinds:
                 return None
             return self.normals[first : first + int(np.prod(shape))].reshape(shape).copy()
 
-        rng = ServedGenerator(stream(self.seed, 0), serve)
+        rng = InverseGenerator(stream(self.seed, 0), serve)
         return rng
 
 
@@ -51,7 +52,6 @@ class Survey(NamedTuple):
     draws: dict[str, Draws]  # of "initial" and of "step"
     drew: bool  # whether the step used rng
     own_generator: bool
-    seconds: float  # of a step
 
 
 @dataclass(frozen=True)
@@ -62,20 +62,13 @@ class Functions:
     copy: Callable[[Any], Any] | None = None
     discard: Callable[[Any], Any] | None = None
 
-    def __call__(self, name: str, *arguments: Any) -> Any:
-        return self._survey() if name == "survey" else self._rows(name, *arguments)
-
-    def _rows(
-        self, name: str, draws: Draws, rows: list[tuple[Any, ...]]
-    ) -> tuple[list[Any], float]:
-        """The result for each row of arguments, and the seconds that a row took."""
-        results, start = [], time.perf_counter()
-        for arguments in rows:
-            if isinstance(arguments[0], Noise):
-                results.append(self._move(name, arguments[0].generator(draws), *arguments[1:]))
-            else:
-                results.append(self.by_name[name](*arguments))
-        return results, (time.perf_counter() - start) / len(rows)
+    def __call__(self, name: str, draws: Draws, rows: list[tuple[Any, ...]]) -> list[Any]:
+        """The result for each row of arguments."""
+        if name == "survey":
+            return [self._survey()]
+        if isinstance(rows[0][0], RowNoise):
+            return [self._move(name, noise.generator(draws), *rest) for noise, *rest in rows]
+        return [self.by_name[name](*arguments) for arguments in rows]
 
     def _move(self, name: str, rng: np.random.Generator, *arguments: Any) -> Any:
         if arguments:
@@ -94,25 +87,25 @@ class Functions:
         samples, drew, before = [], False, generator_states(self.by_name)
         for seed in range(2):
             samples.append(self._move("initial", _noting(seed, draws["initial"])))
-            rng, start = _noting(2 + seed, draws["step"]), time.perf_counter()
+            rng = _noting(2 + seed, draws["step"])
             position = rng.position
             samples.append(self._move("step", rng, 1, samples[-1]))
-            drew, seconds = drew or rng.position != position, time.perf_counter() - start
+            drew = drew or rng.position != position
         layout = None if self.copy or self.discard else layout_of(samples)
         if self.discard:
             for state in {id(x): x for x in samples}.values():
                 self.discard(state)
         own_generator = before != generator_states(self.by_name)[: len(before)]
-        return Survey(layout, draws, drew, own_generator, seconds)
+        return Survey(layout, draws, drew, own_generator)
 
 
-def _noting(seed: int, draws: Draws) -> ServedGenerator:
+def _noting(seed: int, draws: Draws) -> InverseGenerator:
     """A plain generator, which adds the draws that it is asked for to ``draws``."""
     earlier: Counter[str] = Counter()
 
-    def note(law: str, shape: Shape) -> None:
-        if 0 < np.prod(shape) <= _MOST_NORMALS - width(draws):
+    def note(law: str, shape: Shape | None) -> None:
+        if shape is not None and 0 < np.prod(shape) <= _MOST_NORMALS - width(draws):
             draws.setdefault((law, earlier[law]), (width(draws), shape))
         earlier[law] += 1
 
-    return ServedGenerator(stream([seed], 0), note)
+    return InverseGenerator(stream([seed], 0), note)

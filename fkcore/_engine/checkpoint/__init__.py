@@ -1,8 +1,7 @@
-"""``checkpoint=``: a journal of finished work. Start at `journal.py`.
+"""``checkpoint=``: a journal of finished work. Start at `journal`.
 
-Everything is a function of the seed, so the call is simply made again, and whatever it finds in the
-journal it does not compute. It finds the finished blocks of a `stage`, and within the others
-the `slow_calls` and the `snapshots` of a loop's `changes`, which a block in another process keeps
-in an `annex`.
-`codec` makes them bytes, and `store` keeps those.
+Everything is a function of the seed, so the call is simply made again, and it does not compute the
+blocks that it finds in the journal. A block that was under way can `resume` from the `changes` that
+its loops had made. `identity` tells whether the call is the same one. `codec` turns work into
+bytes, which `store` keeps. `earlier` reads what other releases wrote.
 """

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..random import Generator
+from ..core.random import Generator
 
 _PLAIN = {type(None), bool, int, float}  # simply kept, changed or not
 _GROWING, _SEQUENCES = (list, deque, dict), (list, deque, tuple)

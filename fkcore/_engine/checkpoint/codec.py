@@ -19,26 +19,13 @@ class NeedsPickle(Exception):
     pass
 
 
-def encode(thing: Any, objects: bool = False, whole: bool = True) -> bytes:
-    """With ``objects``, the entries of an array of objects are pickled.
-
-    Unless ``whole``, a private field that needs pickle becomes None.
-    """
+def encode(thing: Any, objects: bool = False) -> bytes:
+    """With ``objects``, the entries of an array of objects are pickled."""
     buffers: list[bytes] = []
 
     def keep(content: bytes) -> int:
         buffers.append(content)
         return len(content)
-
-    def field(name: str, part: Any) -> Any:
-        written = len(buffers)
-        try:
-            return tree(part)
-        except NeedsPickle:
-            if whole or not name.startswith("_"):
-                raise
-            del buffers[written:]
-            return None
 
     def tree(part: Any) -> Any:
         if type(part) in (type(None), bool, int, float, str):
@@ -60,11 +47,12 @@ def encode(thing: Any, objects: bool = False, whole: bool = True) -> bytes:
         elif type(part) is np.random.SeedSequence:
             return ["seed", tree(part.state)]
         elif names := _fields(type(part)):
-            fields = {name: field(name, getattr(part, name)) for name in names}
+            fields = {name: tree(getattr(part, name)) for name in names}
             return ["record", type(part).__module__, type(part).__name__, fields]
         raise NeedsPickle(type(part).__name__)
 
-    return b"\0".join([json.dumps(tree(thing)).encode(), b"".join(buffers)])
+    head = json.dumps(tree(thing)).encode()
+    return b"".join([head, b"\0", *buffers])
 
 
 def decode(content: bytes, objects: bool = False) -> Any:
@@ -93,8 +81,8 @@ def decode(content: bytes, objects: bool = False) -> Any:
                 return {built(key): built(entry) for key, entry in pairs}
             case ["seed", state]:
                 return np.random.SeedSequence(**built(state))
-            case ["record", module, name, fields]:
-                return _record(module, name, {key: built(part) for key, part in fields.items()})
+            case ["record", _, name, fields]:
+                return _record(name, {key: built(part) for key, part in fields.items()})
         return node
 
     return built(head)
@@ -136,15 +124,17 @@ def _fields(kind: Any) -> list[str]:
     return list(getattr(kind, "_fields", ()))
 
 
-def _record(module: str, name: str, fields: dict[str, Any]) -> Any:
-    kind: Any = vars(sys.modules[module]).get(name) if module in sys.modules else None
+def _record(name: str, fields: dict[str, Any]) -> Any:
+    """By the class's name, which is the only one so named, whichever module now has it."""
+    modules = (module for key, module in list(sys.modules.items()) if key.startswith("fkcore._"))
+    kind: Any = next(filter(_fields, (vars(module).get(name) for module in modules)), None)
     names = _fields(kind)
     if names and issubclass(kind, tuple):
         fits = names == list(fields)
     else:  # a field that a later release added has its default on the class
         fits = fields.keys() <= set(names) and all(n in fields or hasattr(kind, n) for n in names)
     if not fields or not fits:
-        raise LookupError(f"this release has no record {name} with those fields")
+        raise LookupError(f"This release of fkcore has no record {name} with those fields.")
     if issubclass(kind, tuple):
         return tuple.__new__(kind, fields.values())
     record = object.__new__(kind)

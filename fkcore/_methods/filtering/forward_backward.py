@@ -6,14 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine import states
-from ..._engine.blocks import Block
-from ..._engine.checkpoint.snapshots import resumable
-from ..._engine.genealogy import family_sums, one_run_error
-from ..._engine.model import Model
-from ..._engine.pooling import OneRun
-from ..._engine.selection import Selection
-from ..._engine.swarm import Paused, Swarm
+from ..._engine.core import states
+from ..._engine.core.model import Model
+from ..._engine.core.selection import Selection
+from ..._engine.core.swarm import Paused, Swarm
+from ..._engine.results.pooling import OneRun, family_sums, one_run_error
+from ..._engine.running.blocks import Block
 from ..._kernels.rows import pick_in_rows
 from ..smoothing.backward import BackwardKernel, draw_indices
 from .hidden_states import KEPT_BYTES, Cloud
@@ -89,7 +87,7 @@ class Filter:
         level_after_gap = self.selection.always and not self.selection.qmc
         now = SimpleNamespace(families=families, level=level)
         gathered = tallies, log_unfailed, failed, moments, history
-        for k in resumable(range(times), block, swarm, now, gathered):
+        for k in block.steps(range(times), swarm, now, gathered):
             if swarm.extinct:
                 break
             if k or paused:  # the chain is never asked for a time beyond the data
@@ -124,7 +122,7 @@ class Filter:
         if self.smooths:
             smoothed = Moments(like, block.replicates, times)
             if not swarm.extinct:
-                paths = self._smooth(swarm, history, smoothed, like)
+                paths = self._smooth(block, swarm, history, smoothed, like)
         return FilterRuns(
             tallies[1:, 1].T,
             (tallies[:-1, 1] + log_unfailed).T,
@@ -149,17 +147,22 @@ class Filter:
         return Cloud(swarm.states, swarm.scaled_weights, swarm.log_normalizer, standing)
 
     def _smooth(
-        self, swarm: Swarm, history: list[Generation], moments: Moments, like: states.State
+        self,
+        block: Block,
+        swarm: Swarm,
+        history: list[Generation],
+        moments: Moments,
+        like: states.State,
     ) -> states.State:
         """Draw N paths a replicate and record their moments. The first block returns some."""
-        block, particles = swarm.block, swarm.shape[1]
+        particles = swarm.shape[1]
         kernel = BackwardKernel(block, self.candidates, self.model.chain.log_density)
         living = np.flatnonzero(np.repeat(swarm.extinct_at < 0, particles))
         shown = slice(living[0], living[0] + particles)
         rows, equal = draw_indices(block, history[-1].weights), np.ones(swarm.shape)
         visited: list[states.State] = []
         rows[np.repeat(swarm.extinct_at >= 0, particles)] = rows[living[0]]
-        for t in resumable(range(len(history))[::-1], block, rows, moments, visited):
+        for t in block.steps(range(len(history))[::-1], rows, moments, visited):
             now = history[t]
             x = states.take(now.x, rows)
             moments.record(t, self.watch(t, x, like), equal, swarm.log_normalizer)

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine import states as layout
 from ..._engine.by_particle.packing import released
-from ..._engine.estimates import Estimate, counted
-from ..._engine.states import State
-from ..._engine.tables import Fact
-from ..._engine.timeline import Column, Timeline
+from ..._engine.core import states as layout
+from ..._engine.core.states import State
+from ..._engine.results.estimates import Estimate, counted
+from ..._engine.results.portable import Portable
+from ..._engine.results.tables import Fact
+from ..._engine.series.timeline import Column, Timeline
 from .moments import Moment
-from .portable import Portable
 
 KEPT_BYTES = 2**28  # of the last particles of all the replicates
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine.estimates import Estimate
+from ..._engine.results.estimates import Estimate
 
 _CLAIMING = threading.Lock()
 _TIME_AXES = {"value": 0, "log_value": 0, "std_error": 0, "relative_error": 0}

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.model import Chain, FeynmanKac, PairFunction, check_chain
-from ..._engine.observations import Observations
+from ..._engine.core import states
+from ..._engine.core.model import Chain, FeynmanKac, PairFunction, check_chain
+from ..._engine.series.observations import Observations
+from ..._engine.validation import checks
 
 LogLikelihood = Callable[[int, states.State, Any], Any]
 

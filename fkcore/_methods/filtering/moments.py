@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.estimates import Estimate
-from ..._engine.memory import require_memory
-from ..._engine.pooling import NO_ERROR_BAR
+from ..._engine.core import states
+from ..._engine.results.estimates import Estimate
+from ..._engine.results.pooling import NO_ERROR_BAR
+from ..._engine.running.memory import require_memory
+from ..._engine.validation import checks
 from ..._kernels.moments import moments_after_and_before, weighted_moments
 from .quantiles import checked_levels, replicate_quantiles
 

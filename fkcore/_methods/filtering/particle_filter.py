@@ -6,18 +6,19 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._engine import checks, states
-from ..._engine.memory import swarm_row_bytes
-from ..._engine.model import Chain
-from ..._engine.observations import read_anything
-from ..._engine.random import Seed
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.selection import Selection
-from ..._engine.timeline import Timeline
+from ..._engine.core import states
+from ..._engine.core.model import Chain
+from ..._engine.core.random import Seed
+from ..._engine.core.selection import Selection
+from ..._engine.results.portable import Portable
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.running.memory import swarm_row_bytes
+from ..._engine.series.observations import read_anything
+from ..._engine.series.timeline import Timeline
+from ..._engine.validation import checks
 from ..smoothing.backward import CANDIDATES, checked_candidates
 from .model import HiddenModel, LogLikelihood
 from .moments import Watch
-from .portable import Portable
 from .result import FilterResult
 from .stage import Setup, run_stage
 
@@ -113,7 +114,8 @@ def particle_filter(
     running = Running(rng, **options)
     path_length = len(read.missing) if smooths else 0
     row_bytes = swarm_row_bytes(chain, particles, path_length) + 16 * (candidates or 1)
-    setup = Setup(model, selection, watch, particles, replicates, row_bytes)
+    totals = running.asked("replicates", replicates)
+    setup = Setup(model, selection, watch, particles, totals, row_bytes)
     fields = run_stage(setup, read, running, smooths=smooths, candidates=candidates)
     timeline = Timeline.of(observations, read.values, read.missing)
     return FilterResult(**fields, _timeline=timeline, _setup=Portable(setup))

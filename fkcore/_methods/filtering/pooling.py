@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine.estimates import Estimate, counted, extend, with_warning
-from ..._engine.pooling import from_logs
-from ..._engine.quasi import NO_QUASI_DRAW
+from ..._engine.core.quasi import NO_QUASI_DRAW
+from ..._engine.results.estimates import Estimate, counted, extend, with_warning
+from ..._engine.results.pooling import from_logs
 from .forward_backward import FilterRuns
 from .moments import pool_laws, pool_moments, shares_of
 

@@ -6,17 +6,17 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..._engine import checks
-from ..._engine.estimates import Estimate, counted, lowest
-from ..._engine.observations import Observations, read_anything
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.states import State
-from ..._engine.tables import Fact
-from ..._engine.timeline import Column, Timeline
+from ..._engine.core.states import State
+from ..._engine.results.estimates import Estimate, counted, lowest
+from ..._engine.results.portable import Portable
+from ..._engine.results.tables import Fact
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.series.observations import Observations, read_anything
+from ..._engine.series.timeline import Column, Timeline
+from ..._engine.validation import checks
 from .hidden_states import HiddenStates, columns
 from .ledger import Ledger
 from .moments import Moment
-from .portable import Portable
 from .stage import Memo, Setup, run_stage
 
 _OVER_TIME = (

@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine.blocks import replicate
-from ..._engine.findings import Findings
-from ..._engine.memory import require_memory
-from ..._engine.model import FeynmanKac
-from ..._engine.observations import Form, Observations
-from ..._engine.rehearsal import rehearse
-from ..._engine.running import Running
-from ..._engine.selection import Selection
+from ..._engine.core.model import FeynmanKac
+from ..._engine.core.selection import Selection
+from ..._engine.results.portable import Portable
+from ..._engine.running.blocks import replicate
+from ..._engine.running.call import Running
+from ..._engine.running.memory import require_memory
+from ..._engine.running.trials import try_chain
+from ..._engine.series.observations import Form, Observations
+from ..._engine.trial.findings import Findings
 from .forward_backward import Filter, Standing
 from .model import HiddenModel, Potentials
 from .moments import Watch
 from .pooling import Past, pool_runs
-from .portable import Portable
 from .quantiles import too_far_out
 
 Where = tuple[bool, bool]  # whether threads share the model, and whether it travels
@@ -31,8 +31,12 @@ class Setup:
     selection: Selection
     watch: Watch
     particles: int
-    replicates: int
+    totals: list[int]  # of the replicates, as the calls on one checkpoint asked for them
     row_bytes: int  # which decides the blocks, so it must not change
+
+    @property
+    def replicates(self) -> int:
+        return self.totals[-1]
 
 
 class Memo(NamedTuple):
@@ -40,7 +44,7 @@ class Memo(NamedTuple):
 
     past: Past
     form: Form
-    rehearsed: dict[Where, Findings]
+    tried: dict[Where, Findings]
 
 
 def run_stage(
@@ -58,8 +62,8 @@ def run_stage(
     require_memory(240 * setup.replicates * times, "Use fewer replicates.")
     potentials = Potentials(read, past.steps)
     model, predicts = setup.model.given(potentials), setup.model.proposal is None
-    where, rehearsed = (running.threaded, running.travels), memo.rehearsed if memo else {}
-    _rehearse_once(running, rehearsed, setup, model, past.steps + int(np.argmin(read.missing)))
+    where, tried = (running.workers.threaded, running.workers.remote), memo.tried if memo else {}
+    _try_once(running, tried, setup, model, past.steps + int(np.argmin(read.missing)))
     task = Filter(
         model,
         potentials.missing,
@@ -76,38 +80,38 @@ def run_stage(
         task,
         running,
         particles=setup.particles,
-        replicates=setup.replicates,
+        replicates=setup.totals,
         row_bytes=setup.row_bytes,
         steps=times if standings else times - 1,
     )
     if doubt := too_far_out(setup.watch.levels, len(blocks[0].ess) * setup.particles):
         running.findings.warn(doubt)
     if model.horizon > 1:
-        rehearsed = rehearsed | {where: replace(running.findings)}
+        tried = tried | {where: replace(running.findings)}
     notes = running.findings.notes
     fields, past = pool_runs(blocks, setup.particles, read.missing, predicts, past, notes)
     clouds = [block.cloud for block in blocks]
     return fields | {
         "levels": setup.watch.levels,
         "_clouds": Portable(None if any(cloud is None for cloud in clouds) else clouds),
-        "_memo": Memo(past, read.form, rehearsed),
+        "_memo": Memo(past, read.form, tried),
     }
 
 
-def _rehearse_once(
-    running: Running, rehearsed: dict[Where, Findings], setup: Setup, model: FeynmanKac, t: int
+def _try_once(
+    running: Running, tried: dict[Where, Findings], setup: Setup, model: FeynmanKac, t: int
 ) -> None:
-    """Rehearse, unless an earlier stage has, with the hazards that this one has."""
-    where = running.threaded, running.travels
+    """Try the model, unless an earlier stage has, with the hazards that this one has."""
+    where = running.workers.threaded, running.workers.remote
     running.findings.notes = tuple(
-        dict.fromkeys(note for found in rehearsed.values() for note in found.notes)
+        dict.fromkeys(note for found in tried.values() for note in found.notes)
     )
-    for earlier, found in rehearsed.items():
+    for earlier, found in tried.items():
         if where in (earlier, (False, False)):
             running.findings.adopt(found)
             if found.buffered:
-                running.stay_in_one_thread()
+                running.workers.avoid_threads()
             return
-    # A rehearsal makes move 1, for which a later stage's proposal has no observation.
-    chain = setup.model.chain if rehearsed else model.chain
-    rehearse(running, chain, lambda x: model.log_potential(t, x, x), moves=model.horizon > 1)
+    # A trial makes move 1, for which a later stage's proposal has no observation.
+    chain = setup.model.chain if tried else model.chain
+    try_chain(running, chain, lambda x: model.log_potential(t, x, x), moves=model.horizon > 1)

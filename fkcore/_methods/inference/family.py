@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.model import Chain, FeynmanKac, Model, check_model
-from ..._engine.observations import read_anything
-from ..._engine.states import State
-from ..._engine.timeline import Timeline
+from ..._engine.core import states
+from ..._engine.core.model import Chain, FeynmanKac, Model, check_model
+from ..._engine.core.states import State
+from ..._engine.series.observations import read_anything
+from ..._engine.series.timeline import Timeline
+from ..._engine.validation import checks
 from ..filtering.model import HiddenModel, LogLikelihood, Potentials
 
 Family = Callable[[State], Model]

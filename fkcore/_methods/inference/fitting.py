@@ -7,19 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine import checks
-from ..._engine.blocks import Block, replicate
-from ..._engine.checkpoint.snapshots import resumable
-from ..._engine.estimates import Estimate, extend, with_warning
-from ..._engine.genealogy import Genealogy
-from ..._engine.pooling import from_samples
-from ..._engine.quasi import NO_QUASI_DRAW
-from ..._engine.rehearsal import rehearse_model
-from ..._engine.running import Running
-from ..._engine.selection import Selection
-from ..._engine.states import State
-from ..._engine.swarm import Swarm
-from ..smoothing.additive import Term, follow_sums, sums_row_bytes
+from ..._engine.core.genealogy import Genealogy
+from ..._engine.core.quasi import NO_QUASI_DRAW
+from ..._engine.core.selection import Selection
+from ..._engine.core.states import State
+from ..._engine.core.swarm import Swarm
+from ..._engine.results.estimates import Estimate, extend, with_warning
+from ..._engine.results.pooling import from_samples
+from ..._engine.running.blocks import Block, replicate
+from ..._engine.running.call import Running
+from ..._engine.running.trials import try_model
+from ..._engine.validation import checks
+from ..smoothing.additive import Summand, follow_sums, sums_row_bytes
 from ..smoothing.backward import checked_candidates
 from .family import Family, member
 
@@ -75,7 +74,7 @@ class Iteration:
         candidates = checked_candidates("method", self.method, self.candidates, model.chain)
         runs = replicate(
             lambda block: self._iterate(block, start, iterations, candidates),
-            rehearse_model(running, model),
+            try_model(running, model),
             particles=particles,
             replicates=replicates,
             row_bytes=sums_row_bytes(model, particles, candidates),
@@ -99,7 +98,7 @@ class Iteration:
     ) -> tuple[Any, ...]:
         iterates, log_likelihoods = [start], list[float]()
         now = SimpleNamespace(cost=0, missed_quasi=False)
-        for k in resumable(range(1, iterations + 1), block, iterates, log_likelihoods, now):
+        for k in block.steps(range(1, iterations + 1), iterates, log_likelihoods, now):
             iterates[-1].flags.writeable = False  # as it is not when it comes from a checkpoint
             theta = iterates[-1][()]
             try:
@@ -120,7 +119,9 @@ class Iteration:
     def _expect(self, block: Block, theta: np.ndarray, candidates: int | None) -> tuple[Swarm, Any]:
         model = member(self.family, theta)
         times = range(model.horizon)  # the last move has no bearing on Z_n
-        term = Term(self.name, lambda t, previous, x: self.increment(t, previous, x, theta), times)
+        term = Summand(
+            self.name, lambda t, previous, x: self.increment(t, previous, x, theta), times
+        )
         swarm = Swarm(model, block, self.selection)
         sums = follow_sums(swarm, Genealogy(swarm), model, [term], candidates)
         if sums is None:

@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.blocks import Block, replicate
-from ..._engine.estimates import Estimate, extend
-from ..._engine.rehearsal import rehearse
-from ..._engine.running import Running
-from ..._engine.swarm import SLICE_ROWS, Swarm
-from ..._engine.timeline import Timeline
+from ..._engine.core import states
+from ..._engine.core.swarm import SLICE_ROWS, Swarm
+from ..._engine.results.estimates import Estimate, extend
+from ..._engine.results.portable import Portable
+from ..._engine.running.blocks import Block, replicate
+from ..._engine.running.call import Running
+from ..._engine.running.trials import try_chain
+from ..._engine.series.timeline import Timeline
+from ..._engine.validation import checks
 from ..filtering.hidden_states import Cloud, HiddenStates
 from ..filtering.moments import Moments, Tables, Watch, pool_laws, shares_of
-from ..filtering.portable import Portable
 from ..shared.laws import Laws
 from .family import ObservedFamily
 from .islands import chain_at
@@ -47,7 +48,7 @@ class Tracker:
         count = min(swarm.rows, SLICE_ROWS, max(_KEPT_ROWS // replicates, _LEAST_ROWS))
         passed = np.repeat(island_weights, swarm.shape[1]).cumsum()
         # A point in each stratum: evenly spaced ones could meet every island at the same places.
-        points = (np.arange(count) + swarm.block.rng.random(count)) / count
+        points = (np.arange(count) + swarm.run.rng.random(count)) / count
         chosen = passed.searchsorted(points * passed[-1])
         return Track(self._moments.tables, states.take(swarm.states, chosen))
 
@@ -65,14 +66,16 @@ class Forecaster:
 
     def __call__(self, steps: int, evidence: Estimate, **options: Any) -> HiddenStates:
         count, running = states.size(self.rows[0]), Running(self.seed, **options)
-        if running.threaded or running.travels:  # hazards that the fit may not have met
+        if (
+            running.workers.threaded or running.workers.remote
+        ):  # hazards that the fit may not have met
             theta = self.rows[0]["theta"][0]
-            rehearse(running, chain_at(self.family, self.prior, theta))
+            try_chain(running, chain_at(self.family, self.prior, theta))
         runs = replicate(
             lambda block: self._move(block, steps),
             running,
             particles=count,
-            replicates=len(self.rows),
+            replicates=[len(self.rows)],
             row_bytes=4 * states.row_bytes(self.rows[0]),
             steps=steps,
             batched=False,

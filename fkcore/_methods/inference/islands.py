@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine import quasi, states
-from ..._engine.blocks import Block
-from ..._engine.checkpoint.snapshots import resumable
-from ..._engine.model import Chain, FeynmanKac, Model
-from ..._engine.selection import Selection
-from ..._engine.states import State
-from ..._engine.swarm import Swarm
+from ..._engine.core import quasi, states
+from ..._engine.core.model import Chain, FeynmanKac, Model
+from ..._engine.core.selection import Selection
+from ..._engine.core.states import State
+from ..._engine.core.swarm import Swarm
+from ..._engine.running.blocks import Block
 from ..shared.laws import Laws
 from ..shared.moves import Evaluated
 from .family import Family, ObservedFamily, member
@@ -61,7 +60,7 @@ class IslandModel:
     def evaluate(self, block: Block, z: np.ndarray, like: Evaluated, t: int) -> Evaluated:
         """New islands, run to time t."""
         swarm = self.start(block, z)
-        for _ in resumable(range(t), block, swarm):
+        for _ in block.steps(range(t), swarm):
             if not advance(swarm):
                 break
         if not swarm.extinct:

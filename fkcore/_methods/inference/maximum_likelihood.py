@@ -6,11 +6,11 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._engine import checks
-from ..._engine.random import Seed
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.selection import Selection
-from ..._engine.states import State
+from ..._engine.core.random import Seed
+from ..._engine.core.selection import Selection
+from ..._engine.core.states import State
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.validation import checks
 from ..smoothing.backward import CANDIDATES
 from .family import GivenFamily, with_observations
 from .fitting import FitEstimate, Iteration, as_parameter

@@ -10,21 +10,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp, softmax
 
-from ..._engine import checks, states
-from ..._engine.blocks import Block, replicate
-from ..._engine.checkpoint.snapshots import resumable
-from ..._engine.estimates import with_warning
-from ..._engine.memory import swarm_row_bytes
-from ..._engine.quasi import NO_QUASI_DRAW
-from ..._engine.random import Seed, entropy, stream
-from ..._engine.rehearsal import rehearse
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.selection import Selection
-from ..._engine.states import State
-from ..._engine.swarm import Snapshot, Swarm
+from ..._engine.core import states
+from ..._engine.core.quasi import NO_QUASI_DRAW
+from ..._engine.core.random import Seed, entropy, stream
+from ..._engine.core.selection import Selection
+from ..._engine.core.states import State
+from ..._engine.core.swarm import Snapshot, Swarm
+from ..._engine.results.estimates import with_warning
+from ..._engine.results.portable import Portable
+from ..._engine.running.blocks import Block, replicate
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.running.memory import swarm_row_bytes
+from ..._engine.running.trials import try_chain
+from ..._engine.validation import checks
 from ..filtering.hidden_states import HiddenStates
 from ..filtering.moments import Watch
-from ..filtering.portable import Portable
 from ..filtering.quantiles import too_far_out
 from ..shared.laws import GivenLaws, Laws
 from ..shared.moves import RandomWalk, metropolis
@@ -197,7 +197,7 @@ def parameter_posterior(
     # The islands, their proposals and the outcome of a move are in memory together.
     row_bytes = 3 * (swarm_row_bytes(probe.chain, len(theta)) + 2 * theta[0].nbytes)
     running, rows = Running(rng, **options), islands * particles
-    rehearse(
+    try_chain(
         running,
         chain_at(models, laws, theta[0]),
         partial(potential_at, models, laws, theta[0]),
@@ -206,7 +206,7 @@ def parameter_posterior(
 
     model = IslandModel(models, laws, horizon, particles, selection)
     task = _SmcSquared(model, islands, moves, replicates, threshold, {})
-    [pilot] = replicate(task, running.in_this_thread(), particles=rows, row_bytes=row_bytes)
+    [pilot] = replicate(task, running, here=True, particles=rows, row_bytes=row_bytes)
     runs = replicate(
         replace(
             task, threshold=0.0, walks=pilot.walks, watch=None if observations is None else watch
@@ -273,14 +273,7 @@ class _SmcSquared:
     watch: Watch | None = None  # of the hidden state, if that is followed
 
     def __call__(self, block: Block) -> _IslandRun:
-        cost, report = 0, block.advance
-
-        def count(moves: int) -> None:
-            nonlocal cost
-            cost += moves
-            report(moves)
-
-        block, model = replace(block, advance=count), self.model
+        model = self.model
         z = block.rng.standard_normal((self.islands, model.prior.dimension))
         swarm = model.start(block, z)
         log_stages, ess = np.full(swarm.horizon, -np.inf), np.zeros(swarm.horizon)
@@ -294,7 +287,7 @@ class _SmcSquared:
                 tracker.record(swarm, softmax(swarm.log_normalizer - offsets))
 
         gathered = z, log_stages, ess, walks, accepted, offsets, weights, tracker
-        for t in resumable(range(1, swarm.horizon + 1), block, swarm, gathered):
+        for t in block.steps(range(1, swarm.horizon + 1), swarm, gathered):
             if not advance(swarm, look):
                 break
             log_weights = swarm.log_normalizer - offsets
@@ -315,7 +308,9 @@ class _SmcSquared:
         log_weights = log_stages[-1] + np.log(weights[rows] * len(living)) + log_shares
         extinct_at = np.array([swarm.t if swarm.extinct else -1])
         theta = model.prior(z[rows])
-        sample = BlockSample(log_stages[None], [], extinct_at, cost, theta, log_weights, rows)
+        sample = BlockSample(
+            log_stages[None], [], extinct_at, block.moves, theta, log_weights, rows
+        )
         track = tracker.finish(swarm, weights, self.replicates) if tracker else None
         return _IslandRun(sample, walks, accepted, ess, swarm.missed_quasi, track)
 
@@ -335,7 +330,7 @@ class _SmcSquared:
         walk = walk or RandomWalk.fit(current["x"])
         evaluate = partial(self.model.evaluate, block, like=current, t=swarm.t)
         now = SimpleNamespace(islands=current, moved=0)
-        for _ in resumable(range(self.moves), block, now):
+        for _ in block.steps(range(self.moves), now):
             now.islands, accepted = metropolis(block.rng, now.islands, walk, evaluate)
             now.moved += int(accepted.sum())
         swarm.restore(Snapshot(swarm.t, swarm.selections, swarm.killed, now.islands["island"]))

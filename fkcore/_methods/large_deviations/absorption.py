@@ -6,14 +6,14 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..._engine import checks
-from ..._engine.estimates import Estimate, extend, plain, table_of_parts
-from ..._engine.model import Model, check_model
-from ..._engine.random import Seed
-from ..._engine.rehearsal import rehearse_model
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.selection import Selection
-from ..._engine.states import State
+from ..._engine.core.model import Model, check_model
+from ..._engine.core.random import Seed
+from ..._engine.core.selection import Selection
+from ..._engine.core.states import State
+from ..._engine.results.estimates import Estimate, extend, plain, table_of_parts
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.running.trials import try_model
+from ..._engine.validation import checks
 from .batch_means import with_error_bar
 from .growth import GrowthRate, checked_burn_in, long_run
 
@@ -118,7 +118,7 @@ def ground_state(
     run = long_run(
         model,
         Selection(resampling, ess_threshold),
-        rehearse_model(Running(rng, **options), model),
+        try_model(Running(rng, **options), model),
         burn_in=checked_burn_in(burn_in, horizon, "the horizon"),
         particles=particles,
         replicates=replicates,

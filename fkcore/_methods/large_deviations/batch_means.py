@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from ..._engine.estimates import Estimate, Numbers, extend, plain
-from ..._engine.pooling import from_samples
+from ..._engine.results.estimates import Estimate, Numbers, extend, plain
+from ..._engine.results.pooling import from_samples
 
 FEWEST_BATCHES = 8
 _BATCHES_IN_ALL = 512

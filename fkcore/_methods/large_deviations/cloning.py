@@ -9,14 +9,16 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.special import stdtrit
 
-from ..._engine import checks, states
-from ..._engine.estimates import Estimate, Numbers, extend, plain, with_warning
-from ..._engine.findings import CLONES_NEVER_PART
-from ..._engine.model import Chain, FeynmanKac, PairFunction, check_chain
-from ..._engine.random import Seed
-from ..._engine.rehearsal import Reader, rehearse
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.selection import Selection
+from ..._engine.core import states
+from ..._engine.core.model import Chain, FeynmanKac, PairFunction, check_chain
+from ..._engine.core.random import Seed
+from ..._engine.core.selection import Selection
+from ..._engine.results.estimates import Estimate, Numbers, extend, plain, with_warning
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.running.trials import try_chain
+from ..._engine.trial.findings import CLONES_NEVER_PART
+from ..._engine.trial.trial import Reader
+from ..._engine.validation import checks
 from .batch_means import with_error_bar
 from .extrapolation import abscissas, columns, combine
 from .growth import GrowthRate, checked_burn_in, long_run
@@ -115,7 +117,7 @@ def scgf(
         else:
             model = pair_model(chain, tilted, tilt, steps)
         if not rates:
-            rehearse(running, model.chain, _first_potential(model), splits=True)
+            try_chain(running, model.chain, _first_potential(model), splits=True)
         run = long_run(
             model,
             selection,

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import fdtrc
 
-from ..._engine import checks
-from ..._engine.estimates import Estimate, extend, with_warning
+from ..._engine.results.estimates import Estimate, extend, with_warning
+from ..._engine.validation import checks
 from .batch_means import with_error_bar
 
 _MISFIT_LEVEL = 1e-5

@@ -15,15 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from ..._engine import checks, states
-from ..._engine.blocks import Block, replicate
-from ..._engine.checkpoint.snapshots import resumable
-from ..._engine.estimates import Estimate, Numbers, extend
-from ..._engine.memory import swarm_row_bytes
-from ..._engine.model import Model
-from ..._engine.running import Running
-from ..._engine.selection import Selection
-from ..._engine.swarm import Swarm
+from ..._engine.core import states
+from ..._engine.core.model import Model
+from ..._engine.core.selection import Selection
+from ..._engine.core.swarm import Swarm
+from ..._engine.results.estimates import Estimate, Numbers, extend
+from ..._engine.running.blocks import Block, replicate
+from ..._engine.running.call import Running
+from ..._engine.running.memory import swarm_row_bytes
+from ..._engine.validation import checks
 from .batch_means import (
     BatchError,
     batch_error,
@@ -100,7 +100,7 @@ class _TimeAverages:
         recent = deque([swarm.log_normalizer.copy()] * (self.lag + 2), maxlen=self.lag + 2)
         ends = np.cumsum([self.start, *self.lengths]).tolist()
         sums = growth, crowding, moments, origin, log_weights, averages, recent
-        for t in resumable(range(ends[-1]), block, swarm, sums):
+        for t in block.steps(range(ends[-1]), swarm, sums):
             if t:
                 swarm.select()
                 swarm.mutate()

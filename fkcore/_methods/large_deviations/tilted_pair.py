@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from ..._engine import checks
-from ..._engine.model import Chain, FeynmanKac
-from ..._engine.random import generator
+from ..._engine.core.model import Chain, FeynmanKac
+from ..._engine.core.random import generator
+from ..._engine.validation import checks
 from ...exact._finite import FiniteModel
 
 TiltedPair = Callable[[float], tuple[Callable[..., Any], Callable[..., Any]]]

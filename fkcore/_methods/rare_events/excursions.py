@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.blocks import Block
-from ..._engine.checkpoint.snapshots import UNTIL_BREAK, resumable
-from ..._engine.model import Chain
-from ..._engine.states import State
+from ..._engine.core import states
+from ..._engine.core.model import Chain
+from ..._engine.core.states import State
+from ..._engine.running.blocks import UNTIL_BREAK, Block
+from ..._engine.validation import checks
 from ..shared.survivors import select_evenly, splitting_error, thin
 from ..shared.weighted_sample import BlockSample
 from .trails import Trails
@@ -54,7 +54,7 @@ class Splitting:
     def __call__(self, block: Block) -> Hits:
         run = _Excursions(self, block)
         log_mass, extinct_at = np.zeros(block.replicates), np.full(block.replicates, -1)
-        for stage in resumable(UNTIL_BREAK, block, run, log_mass, extinct_at):
+        for stage in block.steps(UNTIL_BREAK, run, log_mass, extinct_at):
             run.advance(None if self.levels is None else self.levels[stage])
             counts = run.alive.reshape(run.shape).sum(axis=1)
             extinct_at[(counts == 0) & (extinct_at < 0)] = stage
@@ -104,7 +104,7 @@ class _Excursions:
         levels = np.full(self.shape[0], -np.inf if given is None else given)
         now = SimpleNamespace(rows=self._below(levels, given is None), work=0, rising=given is None)
         at_first = now.rows.size
-        for _ in resumable(UNTIL_BREAK, self.block, self, levels, now):
+        for _ in self.block.steps(UNTIL_BREAK, self, levels, now):
             if not now.rows.size:
                 return
             goals = levels[0] if self.shape[0] == 1 else levels[now.rows // self.shape[1]]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine.estimates import Estimate
+from ..._engine.results.estimates import Estimate
 from .excursions import Hits
 
 _TRIAL_REPLICATES, _FINAL_REPLICATES = 16, 32

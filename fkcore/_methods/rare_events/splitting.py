@@ -6,15 +6,16 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.blocks import replicate
-from ..._engine.estimates import with_warning
-from ..._engine.memory import swarm_row_bytes
-from ..._engine.model import Chain, check_chain
-from ..._engine.random import Seed
-from ..._engine.rehearsal import rehearse
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.states import State
+from ..._engine.core import states
+from ..._engine.core.model import Chain, check_chain
+from ..._engine.core.random import Seed
+from ..._engine.core.states import State
+from ..._engine.results.estimates import with_warning
+from ..._engine.running.blocks import replicate
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.running.memory import swarm_row_bytes
+from ..._engine.running.trials import try_chain
+from ..._engine.validation import checks
 from ..shared.arguments import budget, checked_error, checked_levels
 from ..shared.weighted_sample import SampledEstimate, pool_samples
 from .excursions import Hits, Splitting
@@ -153,7 +154,7 @@ def hitting_probability(
         checks.count("max_steps", max_steps),
     )
     row_bytes = 2 * swarm_row_bytes(chain, particles)
-    running = rehearse(
+    running = try_chain(
         Running(rng, **options),
         Chain(chain.initial, lambda rng, t, x: chain.step(rng, np.full(states.size(x), t), x)),
         lambda x: score(np.zeros(states.size(x), np.int64), x),
@@ -170,7 +171,7 @@ def hitting_probability(
             ),
             running,
             particles=size.particles,
-            replicates=size.replicates,
+            replicates=replicates if relative_error is None else [size.replicates],
             row_bytes=row_bytes,
             least_rows=_BLOCK_ROWS,
             log_estimates=lambda hits: hits.sample.log_stages[:, -1],

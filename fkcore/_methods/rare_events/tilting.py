@@ -11,19 +11,20 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._engine import checks
-from ..._engine.blocks import Block, replicate
-from ..._engine.estimates import Estimate, Numbers, extend
-from ..._engine.genealogy import Genealogy, one_run_error
+from ..._engine.core.genealogy import Genealogy
+from ..._engine.core.model import Chain, FeynmanKac, Model, check_model
+from ..._engine.core.random import Seed
+from ..._engine.core.selection import Selection
+from ..._engine.core.states import State, rows
+from ..._engine.core.swarm import Swarm, slices
 from ..._engine.integrals import Sums, pool, run_warnings
-from ..._engine.memory import require_memory, swarm_row_bytes
-from ..._engine.model import Chain, FeynmanKac, Model, check_model
-from ..._engine.random import Seed
-from ..._engine.rehearsal import rehearse_model
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.selection import Selection
-from ..._engine.states import State, rows
-from ..._engine.swarm import Swarm, slices
+from ..._engine.results.estimates import Estimate, Numbers, extend
+from ..._engine.results.pooling import one_run_error
+from ..._engine.running.blocks import Block, replicate
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.running.memory import require_memory, swarm_row_bytes
+from ..._engine.running.trials import try_model
+from ..._engine.validation import checks
 
 Score = Callable[[int, State], Any]
 
@@ -180,7 +181,7 @@ def density(
     require_memory(80 * replicates * len(edges), "Use fewer bins or fewer replicates.")
     blocks = replicate(
         partial(_histograms, model, selection, score, edges, replicates == 1),
-        rehearse_model(Running(rng, **options), model),
+        try_model(Running(rng, **options), model),
         particles=particles,
         replicates=replicates,
         row_bytes=swarm_row_bytes(model.chain, particles) + 48,

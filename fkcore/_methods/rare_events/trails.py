@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._engine import states
-from ..._engine.states import State
+from ..._engine.core import states
+from ..._engine.core.states import State
 from ..._kernels.trees import line_to, prune
 
 

@@ -7,21 +7,21 @@ from typing import Any, Unpack
 import numpy as np
 from scipy.special import logsumexp
 
-from ..._engine import checks
-from ..._engine.estimates import Numbers, extend, plain, with_warning
-from ..._engine.memory import require_memory
-from ..._engine.pooling import from_logs
-from ..._engine.random import Seed, entropy, stream
-from ..._engine.rehearsal import rehearse_function
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.states import State
-from ..._engine.tables import Fact
+from ..._engine.core.random import Seed, entropy, stream
+from ..._engine.core.states import State
+from ..._engine.results.estimates import Numbers, extend, plain, with_warning
+from ..._engine.results.pooling import from_logs
+from ..._engine.results.tables import Fact
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.running.memory import require_memory
+from ..._engine.running.trials import try_function
+from ..._engine.validation import checks
 from ..shared.arguments import checked_error
 from ..shared.laws import GivenLaws, Laws
 from ..shared.probability import Probability
 from ..shared.weighted_sample import SampledEstimate
 from .design_points import RAY_COST
-from .fitting import Cloud
+from .fitting import WeightedPoints
 from .limit_state import LimitState
 from .modes import FailureMode, describe
 from .strategy import ENOUGH_FAILURES, Outcome, Strategy
@@ -146,7 +146,7 @@ def failure_probability(
     require_memory(laws.dimension * 6e5, "Use subset_simulation, which needs far less.")
     running = Running(rng, **options)
     z = laws.some_normals
-    rehearse_function(running, limit_state, laws(z) if vectorized else laws.row(z[0]))
+    try_function(running, limit_state, laws(z) if vectorized else laws.row(z[0]))
     generator = stream(entropy(running.rng), 0)
     function = LimitState(limit_state, laws, checks.flag("vectorized", vectorized), running)
 
@@ -209,7 +209,7 @@ def _findings(outcome: Outcome, allowance: int) -> dict[str, Any]:
         weights = np.exp(failures.log_weights - logsumexp(failures.log_weights))
         failures, weights = failures.take(weights > 0), weights[weights > 0]
         laws.require_reach(failures.z, weights)
-        cloud, safety = Cloud(failures.z, weights), outcome.search.safety
+        cloud, safety = WeightedPoints(failures.z, weights), outcome.search.safety
         modes, importance = describe(cloud, failures.margins, limit_state, safety, allowance)
     else:
         laws.require_reach(outcome.search.frontier.z, outcome.search.frontier.weights)

@@ -17,14 +17,14 @@ _SPLIT_ABOVE = 1.5  # a variance; in a convex set, N(0, I) has none above 1
 _NARROWEST = 1e-4
 
 
-class Cloud(NamedTuple):
+class WeightedPoints(NamedTuple):
     """Points with weights, in any unit."""
 
     z: np.ndarray
     weights: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Cloud":
-        return Cloud(self.z[rows], self.weights[rows])
+    def take(self, rows: np.ndarray) -> "WeightedPoints":
+        return WeightedPoints(self.z[rows], self.weights[rows])
 
     @property
     def size(self) -> float:
@@ -36,10 +36,10 @@ class Cloud(NamedTuple):
     def mean(self) -> np.ndarray:
         return self.weights @ self.z / self.weights.sum()
 
-    def evened(self) -> "Cloud":
+    def evened(self) -> "WeightedPoints":
         """With the heaviest weights cut, since one heavy point would pass for a wide direction."""
         weights = np.minimum(self.weights / self.weights.sum(), 1 / self.size)
-        return Cloud(self.z, weights / weights.sum())
+        return WeightedPoints(self.z, weights / weights.sum())
 
     @property
     def noise_edge(self) -> float:
@@ -75,7 +75,7 @@ def denoised(vector: np.ndarray, noise: float) -> np.ndarray:
     return np.where(small, max(kept, 0.0) * vector, vector)
 
 
-def clusters(cloud: Cloud, labels: np.ndarray) -> list[np.ndarray]:
+def clusters(cloud: WeightedPoints, labels: np.ndarray) -> list[np.ndarray]:
     """The rows of each part that one normal law can cover. No part mixes two ``labels``."""
     least = _LEAST_SHARE * cloud.weights.sum()
     waiting = [np.flatnonzero(labels == label) for label in np.unique(labels)]
@@ -94,7 +94,9 @@ def clusters(cloud: Cloud, labels: np.ndarray) -> list[np.ndarray]:
     return _reassigned(cloud, labels, _reassigned(cloud, labels, found))
 
 
-def _reassigned(cloud: Cloud, labels: np.ndarray, parts: list[np.ndarray]) -> list[np.ndarray]:
+def _reassigned(
+    cloud: WeightedPoints, labels: np.ndarray, parts: list[np.ndarray]
+) -> list[np.ndarray]:
     """A step of k-means, since a split by one plane cuts the edges off other clusters."""
     if len(parts) == 1:
         return parts
@@ -106,7 +108,7 @@ def _reassigned(cloud: Cloud, labels: np.ndarray, parts: list[np.ndarray]) -> li
     return [rows[best == k] for k in np.unique(best)]
 
 
-def _apart(cloud: Cloud) -> np.ndarray:
+def _apart(cloud: WeightedPoints) -> np.ndarray:
     """The rows to split off: one end of a direction that is too wide, or else the stragglers."""
     even = cloud.evened()
     (variances, axes), centre = even.principal_axes(), even.mean
@@ -124,7 +126,7 @@ def _apart(cloud: Cloud) -> np.ndarray:
     return ~beyond(cloud.z, centre, 1 + 2 * min(along, 1.0))
 
 
-def fit_normal(cloud: Cloud, hints: list[np.ndarray]) -> Normal:
+def fit_normal(cloud: WeightedPoints, hints: list[np.ndarray]) -> Normal:
     """``hints`` are directions in which the mean may lie, known better than the cloud tells."""
     dimension, size = cloud.z.shape[1], cloud.size
     mean = np.zeros(dimension)
@@ -140,7 +142,9 @@ def fit_normal(cloud: Cloud, hints: list[np.ndarray]) -> Normal:
     if dimension == 1 or even.size < 2:
         return Normal(mean, 1.0, first[None], np.sqrt([along]))
 
-    variances, axes = Cloud(even.z - np.outer(heights, first), even.weights).principal_axes()
+    variances, axes = WeightedPoints(
+        even.z - np.outer(heights, first), even.weights
+    ).principal_axes()
     variances = variances[: dimension - 1] * even.size / (even.size - 1)
     ratio = (dimension - 1) / even.size
     scaled = variances / max(variances.sum() / (dimension - 1), _NARROWEST**2)

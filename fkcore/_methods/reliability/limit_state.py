@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine import checks
-from ..._engine.advice import as_text
-from ..._engine.blocks import Block, replicate
-from ..._engine.running import Running
+from ..._engine.running.blocks import Block, replicate
+from ..._engine.running.call import Running
+from ..._engine.validation import checks
+from ..._engine.validation.advice import as_text
 from ..shared.laws import Laws
 
 _PIECES, _LEAST_ROWS = 16, 32  # how a batch is cut for workers, however many there are
@@ -106,9 +106,9 @@ class LimitState:
         task = _Evaluation(self._function, [self.laws.named(piece) for piece in pieces], rows)
         return replicate(
             task,
-            self._running if len(pieces) > 1 else self._running.in_this_thread(),
+            self._running,
             particles=len(z) // len(pieces),
-            replicates=len(pieces),
+            replicates=[len(pieces)],
             steps=1,
             batched=False,
             depends_on=z.astype(np.float32),

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..._engine import tables
-from ..._engine.advice import as_text
-from ..._engine.states import State
+from ..._engine.core.states import State
+from ..._engine.results import tables
+from ..._engine.validation.advice import as_text
 from .design_points import Descent
-from .fitting import Cloud, clusters, denoised, unit
+from .fitting import WeightedPoints, clusters, denoised, unit
 from .limit_state import LimitState, Safety
 
 _SAME_POINT = 1.0  # standard deviations between the design points of one mode
@@ -61,7 +61,11 @@ class FailureMode:
 
 
 def describe(
-    cloud: Cloud, margins: np.ndarray, limit_state: LimitState, safety: Safety, allowance: float
+    cloud: WeightedPoints,
+    margins: np.ndarray,
+    limit_state: LimitState,
+    safety: Safety,
+    allowance: float,
 ) -> tuple[tuple[FailureMode, ...], np.ndarray]:
     """The modes, largest first, and each normal's importance. Spends up to ``allowance``."""
     columns = safety.by_column(np.nan_to_num(margins, nan=np.inf)).argmin(axis=1)
@@ -93,7 +97,9 @@ def describe(
     return modes, _importance(cloud, parts)
 
 
-def _merged(cloud: Cloud, parts: list[np.ndarray], columns: np.ndarray) -> list[list[np.ndarray]]:
+def _merged(
+    cloud: WeightedPoints, parts: list[np.ndarray], columns: np.ndarray
+) -> list[list[np.ndarray]]:
     """Groups of clusters, heaviest first, that share a column and have no valley between them."""
     joined = np.eye(len(parts), dtype=bool)
     centres = np.array([cloud.take(part).mean for part in parts])
@@ -110,14 +116,14 @@ def _merged(cloud: Cloud, parts: list[np.ndarray], columns: np.ndarray) -> list[
     return [[parts[k] for k in order if labels[k] == label] for label in range(count)]
 
 
-def _valley(cloud: Cloud, start: np.ndarray, end: np.ndarray) -> bool:
+def _valley(cloud: WeightedPoints, start: np.ndarray, end: np.ndarray) -> bool:
     along, length = (cloud.z - start) @ unit(end - start), np.linalg.norm(end - start)
     stops = np.linspace(0, length, 7)[:, None]
     density = np.exp(-np.square((along - stops) / max(length / 8, 0.3)) / 2) @ cloud.weights
     return bool(density.min() < _VALLEY * min(density[0], density[-1]))
 
 
-def _importance(cloud: Cloud, parts: list[np.ndarray]) -> np.ndarray:
+def _importance(cloud: WeightedPoints, parts: list[np.ndarray]) -> np.ndarray:
     """Shares of the squared shift of the normals, averaged over the clusters.
 
     For a plane these are the squared direction cosines of FORM. An input that fails the system

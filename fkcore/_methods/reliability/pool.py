@@ -6,7 +6,7 @@ That is adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert, 
 import numpy as np
 from scipy.special import logsumexp
 
-from .fitting import Cloud
+from .fitting import WeightedPoints
 from .limit_state import LimitState
 from .mixture import Mixture
 
@@ -52,9 +52,9 @@ class Pool:
         rows = rows[self.log_weights[rows] > self.log_weights[rows].max() - 14]
         return rows[np.sort(np.argsort(-self.log_weights[rows], kind="stable")[:_MOST_FITTED])]
 
-    def cloud(self, rows: np.ndarray) -> Cloud:
+    def cloud(self, rows: np.ndarray) -> WeightedPoints:
         logs = self.log_weights[rows]
-        return Cloud(self.z[rows], np.exp(logs - logs.max()))
+        return WeightedPoints(self.z[rows], np.exp(logs - logs.max()))
 
     def ordinary(self, depth: float) -> np.ndarray:
         """Which rows are no farther out than failures at this depth would be."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri_exp
 
 from .census import Census
-from .fitting import Cloud, beyond, clusters
+from .fitting import WeightedPoints, beyond, clusters
 from .limit_state import Safety
 from .mixture import Mixture, Normal, very_wide, wide
 from .pool import Pool
@@ -77,7 +77,7 @@ class Search:
         return self.pool.log_mass(self._safeties <= self._measured)
 
     @property
-    def frontier(self) -> Cloud:
+    def frontier(self) -> WeightedPoints:
         """The points at the lowest level reached."""
         return self.pool.cloud(self.pool.heaviest(self._safeties <= self._level))
 

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.blocks import Block
-from ..._engine.checkpoint.snapshots import UNTIL_BREAK, resumable
-from ..._engine.pooling import OneRun
-from ..._engine.states import State
+from ..._engine.core import states
+from ..._engine.core.states import State
+from ..._engine.results.pooling import OneRun
+from ..._engine.running.blocks import UNTIL_BREAK, Block
+from ..._engine.validation import checks
 from ..shared.moves import retuned
 from ..shared.survivors import select_evenly, splitting_error, thin
 from ..shared.weighted_sample import BlockSample
@@ -133,7 +133,7 @@ class AdaptiveLevels:
         """The stages, and the evaluations that it took to find them."""
         first = Stage(-math.inf, self.problem.threshold, 1, _FIRST_STEP)
         ascent = _Ascent([], first, self.problem.draw(block, block.particles))
-        for _ in resumable(UNTIL_BREAK, block, ascent):
+        for _ in block.steps(UNTIL_BREAK, ascent):
             if ascent.next.floor >= self.problem.threshold:
                 break
             self._climb(block, ascent)
@@ -227,7 +227,7 @@ class FixedLevels:
         now = SimpleNamespace(points=self.problem.draw(block, rows), families=np.arange(rows))
         counts, errors, cost = np.zeros(block.replicates, int), list[OneRun](), np.array(rows)
         gathered = log_stages, log_mass, extinct_at, counts, errors, cost
-        for t in resumable(range(len(self.stages)), block, now, gathered):
+        for t in block.steps(range(len(self.stages)), now, gathered):
             if t:
                 seeds = select_evenly(block.rng, counts, np.where(counts > 0, particles, 0))
                 now.points, now.families = now.points.take(seeds), now.families[seeds]
@@ -252,7 +252,7 @@ class FixedLevels:
         """Run a chain from each point: the states that pass, the chain of each, and the cost."""
         stage, passed, chains = self.stages[t], list[Points](), list[np.ndarray]()
         now = SimpleNamespace(points=points, cost=0)
-        for position in resumable(range(stage.length), block, now, passed, chains):
+        for position in block.steps(range(stage.length), now, passed, chains):
             if position:
                 now.points, evaluated = self.problem.move(block, t, stage, now.points)
                 now.cost += len(evaluated.scores)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._engine.blocks import replicate
-from ..._engine.running import Running
+from ..._engine.running.blocks import replicate
+from ..._engine.running.call import Running
 from ..shared.moves import crank_nicolson
 from ..shared.survivors import select_evenly
 from .limit_state import LimitState
@@ -30,7 +30,7 @@ def pilot_stages(
     )
     pilot = AdaptiveLevels(problem, _MOVES, allowance / _PILOT_CHAINS, int(allowance))
     try:
-        [(stages, _)] = replicate(pilot, Running(rng), particles=_PILOT_CHAINS)
+        [(stages, _)] = replicate(pilot, Running(rng), particles=_PILOT_CHAINS, here=True)
     except OutOfEvaluations:
         return None
     return stages

@@ -8,21 +8,22 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.advice import as_text
-from ..._engine.blocks import replicate
-from ..._engine.estimates import Estimate, with_warning
-from ..._engine.memory import require_memory
-from ..._engine.model import Chain
-from ..._engine.random import Seed, stream
-from ..._engine.rehearsal import rehearse, rehearse_function
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.states import State
+from ..._engine.core import states
+from ..._engine.core.model import Chain
+from ..._engine.core.random import Seed, stream
+from ..._engine.core.states import State
+from ..._engine.results.estimates import Estimate, with_warning
+from ..._engine.running.blocks import replicate
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.running.memory import require_memory
+from ..._engine.running.trials import try_chain, try_function
+from ..._engine.validation import checks
+from ..._engine.validation.advice import as_text
 from ..shared.arguments import budget, checked_levels
 from ..shared.laws import GivenLaws, Laws
 from ..shared.moves import crank_nicolson
 from ..shared.weighted_sample import SampledEstimate, pool_samples
-from .fitting import Cloud
+from .fitting import WeightedPoints
 from .subset_chains import AdaptiveLevels, FixedLevels, Problem, Stage, evaluations
 from .wide_look import LEAST_COST, WideLook
 
@@ -134,7 +135,7 @@ def subset_method(
         checks.number("threshold", threshold),
     )
     chain = Chain(initial, lambda rng, t, x: propose(rng, -math.inf, x))
-    running = rehearse(Running(rng, **options), chain, score, name="propose")
+    running = try_chain(Running(rng, **options), chain, score, name="propose")
     return _solve(problem, levels, moves, particles, replicates, max_cost, running)
 
 
@@ -207,14 +208,14 @@ def subset_simulation(
         inputs=within_reach,
     )
     running = Running(rng, **options)
-    rehearse_function(running, score, laws(laws.some_normals))
+    try_function(running, score, laws(laws.some_normals))
     result = _solve(problem, None, moves, particles, replicates, max_cost, running)
     laws.require_reach(np.asarray(result.states), result.weights)
     allowance = max(result.cost // 10, LEAST_COST)
     if max_cost is not None:
         allowance = min(allowance, int(max_cost) - result.cost)
     look = WideLook(lambda z: score(laws(z)), problem.threshold, allowance, running.rng)
-    missed = look.missed(result, Cloud(np.asarray(result.states), result.weights))
+    missed = look.missed(result, WeightedPoints(np.asarray(result.states), result.weights))
     result = dataclasses.replace(result, states=laws(result.states), cost=result.cost + look.cost)
     if missed:
         result = with_warning(
@@ -240,7 +241,8 @@ def _solve(
     particles = checks.count("particles", particles, minimum=2)
     replicates = checks.count("replicates", replicates)
     chains = particles * replicates
-    size = int(np.clip(chains // 20, *_PILOT_SIZES)) if levels is None else 0
+    at_first = particles * running.asked("replicates", replicates)[0]
+    size = int(np.clip(at_first // 20, *_PILOT_SIZES)) if levels is None else 0
     max_cost = budget(max_cost, _EVALUATIONS * (chains + size))
     probe = checks.call("initial", 0, problem.initial, stream([0], 0), 2)
     state_bytes = states.row_bytes(states.checked("initial", 0, probe, 2))
@@ -251,7 +253,7 @@ def _solve(
         # Whatever the pilot spends a particle, the replicates will spend about as much.
         pilot = AdaptiveLevels(problem, moves, max_cost / (chains + size), max_cost)
         [(stages, pilot_cost)] = replicate(
-            pilot, running.in_this_thread(), particles=size, row_bytes=2 * row_bytes
+            pilot, running, here=True, particles=size, row_bytes=2 * row_bytes
         )
     else:
         tops = checked_levels(levels, "threshold", problem.threshold).tolist()

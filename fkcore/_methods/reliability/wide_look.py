@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from ..._engine.estimates import Estimate
+from ..._engine.results.estimates import Estimate
 from .design_points import RAY_COST, Descent
-from .fitting import Cloud, beyond, clusters
+from .fitting import WeightedPoints, beyond, clusters
 from .mixture import Mixture, Normal, wide
 
 _WIDE_DRAWS, _CONFIRMING_DRAWS = 300, 150
@@ -42,7 +42,7 @@ class WideLook:
         self._score, self._threshold, self._allowance, self._rng = score, threshold, allowance, rng
         self.cost = 0
 
-    def missed(self, estimate: Estimate, sample: Cloud) -> Missed | None:
+    def missed(self, estimate: Estimate, sample: WeightedPoints) -> Missed | None:
         """A mode that the sample lacks, and that the error bar does not allow for."""
         if self._allowance < LEAST_COST or not len(sample.z):
             return None
@@ -51,7 +51,7 @@ class WideLook:
         except _UnusableError:
             return None
 
-    def _search(self, estimate: Estimate, sample: Cloud) -> Missed | None:
+    def _search(self, estimate: Estimate, sample: WeightedPoints) -> Missed | None:
         log_value, dimension = float(estimate.log_value), sample.z.shape[1]
         least = np.fmax(2 * estimate.relative_error, 0.05)
         depth = max(0.3 - ndtri_exp(min(log_value, -1.0)), 2.0)

@@ -6,16 +6,17 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.blocks import replicate
-from ..._engine.estimates import with_warning
-from ..._engine.memory import require_memory, swarm_row_bytes
-from ..._engine.model import Chain
-from ..._engine.random import Seed, entropy, stream
-from ..._engine.rehearsal import rehearse, rehearse_function
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.selection import Selection
-from ..._engine.states import State
+from ..._engine.core import states
+from ..._engine.core.model import Chain
+from ..._engine.core.random import Seed, entropy, stream
+from ..._engine.core.selection import Selection
+from ..._engine.core.states import State
+from ..._engine.results.estimates import with_warning
+from ..._engine.running.blocks import replicate
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.running.memory import require_memory, swarm_row_bytes
+from ..._engine.running.trials import try_chain, try_function
+from ..._engine.validation import checks
 from ..shared.arguments import budget, increasing
 from ..shared.laws import GivenLaws, Laws
 from ..shared.weighted_sample import SamplerEstimate, pool_samples
@@ -140,8 +141,8 @@ def anneal(
     selection, rows = Selection(resampling), particles * replicates
     running = Running(rng, **options)
     problem = _problem(initial, energy, log_prior, move, running)
-    _rehearse(problem, float(betas[-1]), running)
-    size, row_bytes = _sizes(problem, rows)
+    _try(problem, float(betas[-1]), running)
+    size, row_bytes = _sizes(problem, particles * running.asked("replicates", replicates)[0])
     if isinstance(problem, Tempering) and ess_fraction is None:
         size = 0
     max_cost = budget(max_cost, _MOVES * (rows + size))
@@ -155,7 +156,7 @@ def anneal(
             else AdaptiveTempering(problem, cooling)
         )
         [(plan, pilot_cost)] = replicate(
-            pilot, running.in_this_thread(), particles=size, row_bytes=4 * row_bytes
+            pilot, running, here=True, particles=size, row_bytes=4 * row_bytes
         )
     else:
         plan, pilot_cost = Plan(1, [Temperature(b, moves or 1) for b in betas.tolist()], None), 0
@@ -224,15 +225,15 @@ def _problem(
     return Target(DensityPrior.of(initial, log_prior, stream(entropy(running.rng), 0)), energy)
 
 
-def _rehearse(problem: Target | Tempering, beta: float, running: Running) -> None:
+def _try(problem: Target | Tempering, beta: float, running: Running) -> None:
     if isinstance(problem, Tempering):
         chain = Chain(problem.initial, lambda rng, t, x: problem.move(rng, beta, x))
-        rehearse(running, chain, problem.energy, name="move")
+        try_chain(running, chain, problem.energy, name="move")
     elif isinstance(prior := problem.prior, DensityPrior):
         chain = Chain(prior.initial, lambda rng, t, x: x)
-        rehearse(running, chain, problem.energy, prior.log_prior, moves=False)
+        try_chain(running, chain, problem.energy, prior.log_prior, moves=False)
     else:
-        rehearse_function(running, problem.energy, prior.laws(prior.laws.some_normals))
+        try_function(running, problem.energy, prior.laws(prior.laws.some_normals))
 
 
 def _sizes(problem: Target | Tempering, rows: int) -> tuple[int, int]:

@@ -7,18 +7,19 @@ from typing import Any, Protocol, Unpack
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.blocks import Block, replicate
-from ..._engine.genealogy import Genealogy, family_sums, one_run_error
-from ..._engine.memory import swarm_row_bytes
-from ..._engine.model import Chain, FeynmanKac
-from ..._engine.pooling import OneRun
-from ..._engine.random import Seed
-from ..._engine.rehearsal import rehearse
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.selection import Selection
-from ..._engine.states import State
-from ..._engine.swarm import Swarm
+from ..._engine.core import states
+from ..._engine.core.genealogy import Genealogy
+from ..._engine.core.model import Chain, FeynmanKac
+from ..._engine.core.random import Seed
+from ..._engine.core.selection import Selection
+from ..._engine.core.states import State
+from ..._engine.core.swarm import Swarm
+from ..._engine.results.pooling import OneRun, family_sums, one_run_error
+from ..._engine.running.blocks import Block, replicate
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.running.memory import swarm_row_bytes
+from ..._engine.running.trials import try_chain
+from ..._engine.validation import checks
 from ..shared.survivors import thin
 from ..shared.weighted_sample import BlockSample, SamplerEstimate, pool_samples
 
@@ -133,7 +134,7 @@ def interacting_mcmc(
     model = FeynmanKac(Chain(initial, step), lambda t, previous, x: log_factor(t, x), horizon)
     samples = replicate(
         Sampler(model, Selection(resampling, ess_threshold), replicates),
-        rehearse(
+        try_chain(
             Running(rng, **options), Chain(initial, move), partial(log_factor, 0), name="move"
         ),
         particles=particles,

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from ..._engine import states
-from ..._engine.blocks import Block
+from ..._engine.core import states
+from ..._engine.running.blocks import Block
 from ..shared.moves import Evaluated
 
 _MOST_DRAWS = 200  # populations to draw in search of finite energies

@@ -15,8 +15,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logsumexp
 
-from ..._engine.blocks import Block
-from ..._engine.checkpoint.snapshots import resumable
+from ..._engine.running.blocks import Block
 from .normal_mixture import Component, NormalMixture
 from .targets import DensityPrior, Points, Target, log_target
 
@@ -149,7 +148,7 @@ class Shortcut:
         """gamma(h), for a normalized prior."""
         rng, replicates, particles = block.rng, block.replicates, block.particles
         sums = np.full((2, replicates), -np.inf)
-        for _ in resumable(range(self.draws), block, sums):
+        for _ in block.steps(range(self.draws), sums):
             points = target.at(0, self.law.draw(rng, replicates * particles))
             ratios = log_target(points, self.beta) - self.law.evaluate(points["u"])[0]
             logs = -np.logaddexp(-ratios, -self.log_mass - _LOG_A).reshape(replicates, particles)

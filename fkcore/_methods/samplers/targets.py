@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.advice import row_as_text
-from ..._engine.states import State
+from ..._engine.core import states
+from ..._engine.core.states import State
+from ..._engine.validation import checks
+from ..._engine.validation.advice import row_as_text
 from ..shared.laws import Laws
 from .coordinates import Box, Plane
 

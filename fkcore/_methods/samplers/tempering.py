@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.blocks import Block
-from ..._engine.checkpoint.snapshots import UNTIL_BREAK, resumable
-from ..._engine.model import Chain, FeynmanKac
-from ..._engine.selection import Selection
-from ..._engine.states import State
-from ..._engine.swarm import Swarm
+from ..._engine.core import states
+from ..._engine.core.model import Chain, FeynmanKac
+from ..._engine.core.selection import Selection
+from ..._engine.core.states import State
+from ..._engine.core.swarm import Swarm
+from ..._engine.running.blocks import UNTIL_BREAK, Block
+from ..._engine.validation import checks
 from ..shared.moves import Evaluated
 from .chains import Temperature
 from .interacting_mcmc import Sampler
@@ -36,16 +36,16 @@ class Tempering:
         return {"x": x, "log_likelihood": log_likelihoods(self.energy, 0, x, rows)}
 
     def mutate(
-        self, rng: np.random.Generator, t: int, temperature: Temperature, current: Evaluated
+        self, block: Block, t: int, temperature: Temperature, current: Evaluated
     ) -> Evaluated:
         """Make the moves of a temperature."""
         if not temperature.moves:
             return current
-        x, rows = current["x"], len(current["log_likelihood"])
-        for _ in range(temperature.moves):
-            moved = checks.call("move", t, self.move, rng, temperature.beta, x)
-            x = states.checked("move", t, moved, rows, x)
-        return {"x": x, "log_likelihood": log_likelihoods(self.energy, t, x, rows)}
+        now, rows = SimpleNamespace(x=current["x"]), len(current["log_likelihood"])
+        for _ in block.steps(range(temperature.moves), now):
+            moved = checks.call("move", t, self.move, block.rng, temperature.beta, now.x)
+            now.x = states.checked("move", t, moved, rows, now.x)
+        return {"x": now.x, "log_likelihood": log_likelihoods(self.energy, t, now.x, rows)}
 
 
 @dataclass(frozen=True)
@@ -60,13 +60,13 @@ class AdaptiveTempering:
         drawn, spent = cooling.finite_start(self.tempering.draw, block)
         now = SimpleNamespace(rows=drawn, spent=spent, beta=0.0)
         schedule = [Temperature(0.0, 0)] if cooling.betas[0] == 0 else []
-        for _ in resumable(UNTIL_BREAK, block, now, schedule):
+        for _ in block.steps(UNTIL_BREAK, now, schedule):
             if now.beta >= cooling.betas[-1]:
                 break
             colder, weights = cooling.colder(now.beta, now.rows["log_likelihood"])
             chosen = states.take(now.rows, block.rng.choice(len(weights), size, p=weights))
             schedule.append(Temperature(colder, cooling.moves or 1))
-            now.rows = self.tempering.mutate(block.rng, len(schedule), schedule[-1], chosen)
+            now.rows = self.tempering.mutate(block, len(schedule), schedule[-1], chosen)
             block.advance(size * schedule[-1].moves)
             now.spent += schedule[-1].moves
             cooling.require_budget(now.spent, now.beta)
@@ -101,12 +101,12 @@ class FixedTempering:
 
     def __call__(self, block: Block) -> Annealed:
         lowest, rows = _Lowest(), block.replicates * block.particles
-        sample = Sampler(self._model(), self.selection, self.replicates)(block, lowest)
+        sample = Sampler(self._model(block), self.selection, self.replicates)(block, lowest)
         cost = rows * Plan(1, self.plan.schedule[: lowest.t], None).cost
         sample = sample._replace(states=sample.states["x"], cost=cost)
         return Annealed(sample, lowest.energy, lowest.state)
 
-    def _model(self) -> FeynmanKac:
+    def _model(self, block: Block) -> FeynmanKac:
         tempering, schedule = self.tempering, self.plan.schedule
         increments = np.diff([0.0] + [temperature.beta for temperature in schedule])
 
@@ -116,6 +116,6 @@ class FixedTempering:
                 return increments[t] * logs if increments[t] else np.zeros(len(logs))
 
         def step(rng: np.random.Generator, t: int, current: Evaluated) -> Evaluated:
-            return tempering.mutate(rng, t, schedule[t - 1], current)
+            return tempering.mutate(block, t, schedule[t - 1], current)
 
         return FeynmanKac(Chain(tempering.draw, step), log_factor, len(schedule))

@@ -1,13 +1,13 @@
 """The pilot of the default moves: it anneals one population, and notes what worked."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine import states
-from ..._engine.blocks import Block
-from ..._engine.checkpoint.snapshots import UNTIL_BREAK, resumable
+from ..._engine.core import states
+from ..._engine.running.blocks import UNTIL_BREAK, Block
 from .chains import Chains, Kernel, Temperature
 from .normal_mixture import Component, NormalMixture
 from .schedule import Cooling
@@ -68,7 +68,7 @@ class Tuning:
             first_draws, schedule = 1, [Temperature(0.0, spent)]
         whole = Component.around(drawn["u"])
         descent = _Descent(_Sample(drawn, 1.0), spent * block.particles, whole, spent, schedule)
-        for _ in resumable(UNTIL_BREAK, block, descent):
+        for _ in block.steps(UNTIL_BREAK, descent):
             if descent.beta >= cooling.betas[-1]:
                 break
             self._cool(block, descent)
@@ -105,7 +105,7 @@ class Tuning:
     def _settle(self, block: Block, descent: _Descent) -> None:
         """Refit and move at the last temperature, for as long as the energies drift."""
         schedule, tops = descent.schedule, list[float]()
-        for _ in resumable(range(_MOST_REFITS), block, descent, tops):
+        for _ in block.steps(range(_MOST_REFITS), descent, tops):
             sample, last = descent.sample, schedule[-1]
             assert last.kernel is not None
             even = np.full(len(sample.points["u"]), 1 / len(sample.points["u"]))
@@ -131,19 +131,20 @@ class Tuning:
         first = states.take(sample.points, chosen)
         chains = Chains(lambda u: self.target.at(t, u), start.beta, kernel.law, first)
         most = self.cooling.moves or 10 + 5 * first["u"].shape[1]  # some modes are never crossed
-        visited, stride, moves, memory = list[Points](), 1, 0, 1.0
-        while moves < most and (self.cooling.moves or moves < _LEAST_MOVES or memory > _MEMORY):
-            kernel = kernel.retuned(*chains.step(rng, kernel))
+        visited, now = list[Points](), SimpleNamespace(kernel=kernel, stride=1, moves=0, memory=1.0)
+        for moves in block.steps(range(1, most + 1), chains, visited, now):
+            now.kernel, now.moves = now.kernel.retuned(*chains.step(rng, now.kernel)), moves
             block.advance(size)
-            moves += 1
-            memory += (_memory(first, chains.points) - memory) / moves
-            if moves % stride == 0:
+            now.memory += (_memory(first, chains.points) - now.memory) / moves
+            if moves % now.stride == 0:
                 visited.append(states.copy(chains.points))
             if len(visited) == _STATES_KEPT:
-                visited, stride = visited[1::2], 2 * stride
-        independent_states = max(moves / (1 + 2 * moves * max(memory, 0)), 1)
-        worth = min(independent_states / len(visited), 1.0)
-        return _Sample(states.concatenate(visited), worth), Temperature(start.beta, moves, kernel)
+                visited[:], now.stride = visited[1::2], 2 * now.stride
+            if not self.cooling.moves and moves >= _LEAST_MOVES and now.memory <= _MEMORY:
+                break
+        independent_states = max(now.moves / (1 + 2 * now.moves * max(now.memory, 0)), 1)
+        sample = _Sample(states.concatenate(visited), min(independent_states / len(visited), 1.0))
+        return sample, Temperature(start.beta, now.moves, now.kernel)
 
 
 def _fitted(

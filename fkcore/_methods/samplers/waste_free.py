@@ -4,19 +4,20 @@ That is a Feynman-Kac model whose particle is a whole chain. Its potential is th
 chain's states, and it hands on one of them, chosen by weight. So no chain has to be stored.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine import states
-from ..._engine.blocks import Block
-from ..._engine.model import Chain, FeynmanKac
-from ..._engine.pooling import OneRun
-from ..._engine.selection import Selection
-from ..._engine.states import State
-from ..._engine.swarm import Swarm
+from ..._engine.core import states
+from ..._engine.core.model import Chain, FeynmanKac
+from ..._engine.core.selection import Selection
+from ..._engine.core.states import State
+from ..._engine.core.swarm import Swarm
+from ..._engine.results.pooling import OneRun
+from ..._engine.running.blocks import Block
 from ..shared.weighted_sample import BlockSample
 from .chains import Chains
 from .interacting_mcmc import Sampler
@@ -44,7 +45,7 @@ class WasteFree:
     replicates: int
 
     def __call__(self, block: Block) -> Annealed:
-        model = _Model(self.target, self.plan, _Noise() if self.replicates == 1 else None)
+        model = _Model(self.target, self.plan, block, _Noise() if self.replicates == 1 else None)
         sample = Sampler(model.build(), self.selection, self.replicates)(block, model)
         noise, left_out, shortcut = model.noise or _Noise(), model.left_out, self.plan.shortcut
         errors, log_stages, covered = noise.errors(sample.log_stages[0]), sample.log_stages, None
@@ -71,8 +72,10 @@ class _Model:
     At the horizon, ``left_out`` has each replicate's share of the mass that a shortcut misses.
     """
 
-    def __init__(self, target: Target, plan: Plan, noise: "_Noise | None") -> None:
-        self._target, self._plan, self.noise = target, plan, noise
+    not_kept = ("_block",)
+
+    def __init__(self, target: Target, plan: Plan, block: Block, noise: "_Noise | None") -> None:
+        self._target, self._plan, self._block, self.noise = target, plan, block, noise
         self.left_out: np.ndarray | None = None
         self._increments = np.diff([0.0] + [temperature.beta for temperature in plan.schedule])
         self.best_log_likelihood, self.best_x = -np.inf, None
@@ -88,50 +91,53 @@ class _Model:
             self.left_out = swarm.states["left_out"].reshape(swarm.shape).mean(axis=1)
 
     def _initial(self, rng: np.random.Generator, rows: int) -> Points:
-        draws = (self._target.draw(rng, rows) for _ in range(self._plan.first_draws))
-        return self._summary(rng, 0, draws)
+        return self._summary(rng, 0, self._plan.first_draws, lambda: self._target.draw(rng, rows))
 
     def _step(self, rng: np.random.Generator, t: int, start: Points) -> Points:
         beta, moves, kernel = self._plan.schedule[t - 1]
         rows, shortcut = len(start["u"]), self._plan.shortcut
         if kernel is None:
-            return self._summary(rng, t, (self._target.draw(rng, rows) for _ in range(moves)))
+            return self._summary(rng, t, moves, lambda: self._target.draw(rng, rows))
         chains = Chains(lambda u: self._target.at(t, u), beta, kernel.law, start)
 
-        def visited() -> Iterator[Points]:
+        def visit() -> Points:
             # The start was counted at the last temperature, and again would compound its weight.
-            for _ in range(moves):
-                chains.step(rng, kernel)
-                yield chains.points
+            chains.step(rng, kernel)
+            return chains.points
 
         if t < len(self._increments):
-            return self._summary(rng, t, visited())
+            return self._summary(rng, t, moves, visit, chains)
         left_out = np.zeros(rows)
-        for points in visited():
-            self._note_the_best(points)
+        for _ in self._block.steps(range(moves), self, chains, left_out):
+            self._note_the_best(visit())
             left_out += shortcut.left_out(chains.log_ratios) / moves if shortcut else 0
         return chains.points | {"log_mean": np.zeros(rows), "left_out": left_out}
 
-    def _summary(self, rng: np.random.Generator, t: int, visited: Iterator[Points]) -> Points:
+    def _summary(
+        self,
+        rng: np.random.Generator,
+        t: int,
+        count: int,
+        visit: Callable[[], Points],
+        *changing: Any,
+    ) -> Points:
         """The mean of each row's weights, and one of its states, by reservoir sampling."""
         increment = self._increments[t] if t < len(self._increments) else 0.0
-        chosen: Points = {}
-        for count, points in enumerate(visited, 1):  # noqa: B007
-            self._note_the_best(points)
+        now = SimpleNamespace(chosen=None, log_sums=None)
+        for _ in self._block.steps(range(count), self, now, changing):
+            self._note_the_best(points := visit())
+            logs = points["log_likelihood"]
             with np.errstate(over="ignore"):
-                logs = (
-                    increment * points["log_likelihood"]
-                    if increment
-                    else np.zeros(len(points["u"]))
-                )
-            if not chosen:
-                chosen, log_sums = states.copy(points), logs
+                logs = increment * logs if increment else np.zeros(len(logs))
+            if not now.chosen:
+                now.chosen, now.log_sums = states.copy(points), logs
                 continue
-            log_sums = np.logaddexp(log_sums, logs)
-            taken = logs > log_sums - rng.standard_exponential(len(logs))
-            for key, values in chosen.items():
+            now.log_sums = np.logaddexp(now.log_sums, logs)
+            taken = logs > now.log_sums - rng.standard_exponential(len(logs))
+            for key, values in now.chosen.items():
                 values[taken] = points[key][taken]
-        return chosen | {"log_mean": log_sums - np.log(count), "left_out": np.zeros(len(log_sums))}
+        log_means = now.log_sums - np.log(count)
+        return now.chosen | {"log_mean": log_means, "left_out": np.zeros(len(log_means))}
 
     def _note_the_best(self, points: Points) -> None:
         row = points["log_likelihood"].argmax()

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine import checks
+from ..._engine.validation import checks
 
 
 def increasing(name: str, given: Any) -> np.ndarray:

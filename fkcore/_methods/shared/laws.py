@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine import checks
-from ..._engine.random import stream
-from ..._engine.states import State
+from ..._engine.core.random import stream
+from ..._engine.core.states import State
+from ..._engine.validation import checks
 from .marginal import FARTHEST, NEAR, Marginal
 
 GivenLaws = int | Sequence[Any] | Mapping[str, Any]

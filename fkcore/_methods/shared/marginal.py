@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr
 
-from ..._engine.quantiles import Quantiles, tail_beyond
+from ..._engine.draws.quantiles import Quantiles, tail_beyond
 
 NEAR = 6.0  # standard deviations, within which every law's own quantiles are believed
 FARTHEST = 37.0  # beyond which a tail underflows

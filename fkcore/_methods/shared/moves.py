@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._engine import states
+from ..._engine.core import states
 
 # A point "x", with the "log_prior" and "log_likelihood" that spare evaluating it again.
 # Any further entry (a particle filter, say) travels with its row.

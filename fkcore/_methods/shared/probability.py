@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine.estimates import Estimate, Numbers, extend, plain
+from ..._engine.results.estimates import Estimate, Numbers, extend, plain
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

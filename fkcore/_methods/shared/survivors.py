@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._engine.pooling import OneRun
+from ..._engine.results.pooling import OneRun
 
 _SAMPLE_ROWS = 20_000  # past this, more replicates do not make the returned sample larger
 

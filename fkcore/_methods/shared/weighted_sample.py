@@ -7,11 +7,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._engine import checks, states
 from ..._engine.by_particle.packing import unpack
-from ..._engine.estimates import Estimate, extend, with_warning
-from ..._engine.pooling import OneRun, from_logs
-from ..._engine.states import State
+from ..._engine.core import states
+from ..._engine.core.states import State
+from ..._engine.results.estimates import Estimate, extend, with_warning
+from ..._engine.results.pooling import OneRun, from_logs
+from ..._engine.validation import checks
 
 Sampled = TypeVar("Sampled", bound="SampledEstimate")
 
@@ -137,7 +138,8 @@ def pool_samples(
     """The blocks' samples as one result. ``if_extinct`` is the warning if no replicate lived."""
     log_stages = np.concatenate([block.log_stages for block in blocks])
     extinct_at = np.concatenate([block.extinct_at for block in blocks])
-    errors, extinct = blocks[0].errors, bool((extinct_at >= 0).all())
+    errors = blocks[0].errors if len(log_stages) == 1 else []
+    extinct = bool((extinct_at >= 0).all())
     estimate = from_logs(
         log_stages[:, -1],
         cost=pilot_cost + sum(block.cost for block in blocks),

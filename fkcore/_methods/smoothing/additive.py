@@ -6,19 +6,20 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.blocks import Block, replicate
-from ..._engine.estimates import Estimate, with_warning
-from ..._engine.genealogy import Genealogy, family_sums, one_run_error
-from ..._engine.memory import require_memory, swarm_row_bytes
-from ..._engine.model import Model, PairFunction, check_model
-from ..._engine.pooling import OneRun, from_logs
-from ..._engine.quasi import NO_QUASI_DRAW
-from ..._engine.random import Seed
-from ..._engine.rehearsal import rehearse_model
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.selection import Selection
-from ..._engine.swarm import Swarm
+from ..._engine.core import states
+from ..._engine.core.genealogy import Genealogy
+from ..._engine.core.model import Model, PairFunction, check_model
+from ..._engine.core.quasi import NO_QUASI_DRAW
+from ..._engine.core.random import Seed
+from ..._engine.core.selection import Selection
+from ..._engine.core.swarm import Swarm
+from ..._engine.results.estimates import Estimate, with_warning
+from ..._engine.results.pooling import OneRun, family_sums, from_logs, one_run_error
+from ..._engine.running.blocks import Block, replicate
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.running.memory import require_memory, swarm_row_bytes
+from ..._engine.running.trials import try_model
+from ..._engine.validation import checks
 from .backward import CANDIDATES, BackwardKernel, checked_candidates
 
 
@@ -89,7 +90,7 @@ def additive_functional(
     candidates = checked_candidates("method", method, candidates, model.chain)
     selection = Selection(resampling, ess_threshold, qmc=qmc, order=order)
     one_run = replicates == 1 and candidates == 1 and selection.independent
-    terms = [Term("increment", increment, range(model.horizon + 1))]
+    terms = [Summand("increment", increment, range(model.horizon + 1))]
 
     def task(block: Block) -> Averages:
         swarm = Swarm(model, block, selection)
@@ -98,7 +99,7 @@ def additive_functional(
 
     blocks = replicate(
         task,
-        rehearse_model(Running(rng, **options), model),
+        try_model(Running(rng, **options), model),
         particles=particles,
         replicates=replicates,
         row_bytes=sums_row_bytes(model, particles, candidates),
@@ -113,7 +114,7 @@ def sums_row_bytes(model: Model, particles: int, candidates: int | None, path: i
     return swarm + 48 + 16 * (candidates or 1)
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     """A user's function of (t, previous, x), and the times at which it joins the sum."""
 
     name: str
@@ -122,10 +123,10 @@ class Term(NamedTuple):
 
 
 def follow_sums(
-    swarm: Swarm, genealogy: Genealogy, model: Model, terms: list[Term], candidates: int | None
+    swarm: Swarm, genealogy: Genealogy, model: Model, terms: list[Summand], candidates: int | None
 ) -> np.ndarray | None:
     """Run the swarm; return each final row's expected sum, (rows, ...), or None if all died."""
-    kernel = BackwardKernel(swarm.block, candidates, model.chain.log_density)
+    kernel = BackwardKernel(swarm.run, candidates, model.chain.log_density)
     now = SimpleNamespace(sums=None, weights=None)
 
     def update() -> None:
@@ -165,7 +166,7 @@ def follow_sums(
     return np.zeros(swarm.rows) if now.sums is None else now.sums
 
 
-def _zero_sums(swarm: Swarm, term: Term, rows: np.ndarray) -> np.ndarray:
+def _zero_sums(swarm: Swarm, term: Summand, rows: np.ndarray) -> np.ndarray:
     """Sums of the shape that ``term`` gives on a few rows, if they fit in memory."""
     ends = (states.take(state, rows) for state in (swarm.previous, swarm.states))
     probe = states.evaluate(term.name, swarm.t, term.function, swarm.t, *ends)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.blocks import Block
-from ..._engine.model import Chain, PairFunction
-from ..._engine.selection import Selection
-from ..._engine.swarm import SLICE_ROWS
+from ..._engine.core import states
+from ..._engine.core.model import Chain, PairFunction
+from ..._engine.core.selection import Selection
+from ..._engine.core.swarm import SLICE_ROWS, Run
+from ..._engine.validation import checks
 from ..._kernels.rows import shuffle_rows, softmax_rows
 
 CANDIDATES = 4
@@ -31,7 +31,7 @@ def checked_candidates(name: str, method: Any, candidates: Any, chain: Chain) ->
     return None if candidates is None else checks.count("candidates", candidates, minimum=2)
 
 
-def draw_indices(block: Block, weights: np.ndarray) -> np.ndarray:
+def draw_indices(block: Run, weights: np.ndarray) -> np.ndarray:
     """Flat indices, drawn independently and in no order, by each replicate's row of weights."""
     indices = np.arange(weights.size)  # what an extinct replicate keeps
     scratch = np.empty((len(weights), weights.shape[1] + 1))
@@ -61,7 +61,7 @@ class BackwardKernel:
     leaves that law invariant (Dau and Chopin, 2023), so no bound on the density is needed.
     """
 
-    block: Block
+    block: Run
     candidates: int | None
     log_density: PairFunction | None
 

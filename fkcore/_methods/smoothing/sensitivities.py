@@ -6,20 +6,21 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._engine import checks, states
-from ..._engine.blocks import Block, replicate
-from ..._engine.estimates import Estimate
-from ..._engine.genealogy import Genealogy, trace_lineages, trace_paths
+from ..._engine.core import states
+from ..._engine.core.genealogy import Genealogy, trace_lineages, trace_paths
+from ..._engine.core.model import Chain, FeynmanKac, Model, PairFunction, check_model
+from ..._engine.core.random import Seed
+from ..._engine.core.selection import Selection
+from ..._engine.core.swarm import Swarm
 from ..._engine.integrals import Integral, pool
-from ..._engine.memory import swarm_row_bytes
-from ..._engine.model import Chain, FeynmanKac, Model, PairFunction, check_model
-from ..._engine.random import Seed
-from ..._engine.rehearsal import rehearse_model
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.selection import Selection
-from ..._engine.swarm import Swarm
+from ..._engine.results.estimates import Estimate
+from ..._engine.running.blocks import Block, replicate
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.running.memory import swarm_row_bytes
+from ..._engine.running.trials import try_model
+from ..._engine.validation import checks
 from . import additive
-from .additive import Averages, Term
+from .additive import Averages, Summand
 from .backward import CANDIDATES, checked_candidates
 
 
@@ -119,7 +120,7 @@ def sensitivity(
 
     results = replicate(
         task,
-        rehearse_model(Running(rng, **options), model),
+        try_model(Running(rng, **options), model),
         particles=particles,
         replicates=replicates,
         row_bytes=additive.sums_row_bytes(
@@ -142,15 +143,15 @@ def _outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return product.reshape(*left.shape, *right.shape[1:])
 
 
-def _scores(horizon: int, potential: Any, transition: Any, initial: Any) -> list[Term]:
+def _scores(horizon: int, potential: Any, transition: Any, initial: Any) -> list[Summand]:
     """The scores that were given, each with the times at which it counts."""
     terms = []
     if initial is not None:
         checks.function("initial_score", initial, "x")
-        terms.append(Term("initial_score", lambda t, previous, x: initial(x), range(1)))
+        terms.append(Summand("initial_score", lambda t, previous, x: initial(x), range(1)))
     for term in (
-        Term("potential_score", potential, range(horizon)),
-        Term("transition_score", transition, range(1, horizon + 1)),
+        Summand("potential_score", potential, range(horizon)),
+        Summand("transition_score", transition, range(1, horizon + 1)),
     ):
         if term.function is not None:
             checks.function(term.name, term.function, "t, previous, x")
@@ -249,7 +250,7 @@ def semigroup_gradient(
     selection = Selection(resampling, ess_threshold)
     blocks = replicate(
         Integral(model, selection, replicates == 1 and selection.independent, derivative),
-        rehearse_model(Running(rng, **options), model),
+        try_model(Running(rng, **options), model),
         particles=particles,
         replicates=replicates,
         row_bytes=swarm_row_bytes(model.chain, checks.count("particles", particles)) + 8 * d * d,

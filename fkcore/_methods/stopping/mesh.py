@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.checkpoint.snapshots import resumable
-from ..._engine.model import Model
-from ..._engine.states import State
-from ..._engine.swarm import SLICE_ROWS, Swarm
+from ..._engine.core import states
+from ..._engine.core.model import Model
+from ..._engine.core.states import State
+from ..._engine.core.swarm import SLICE_ROWS, Swarm
+from ..._engine.validation import checks
 
 Reward = Callable[[int, State], Any]
 
@@ -53,9 +53,9 @@ class Mesh:
         first = self.layers[0]
         with np.errstate(over="ignore", invalid="ignore"):  # refused below
             learned = [(layer.ahead, layer.log_mixture) for layer in self.layers]
-            for t in resumable(range(len(weights))[::-1], swarm.block, learned):
+            for t in swarm.run.steps(range(len(weights))[::-1], learned):
                 self._step_back(t, weights[t])
-                swarm.block.advance(swarm.rows)
+                swarm.run.advance(swarm.rows)
             going_on = self._potentials(0, first.x, first.x) * first.ahead[_ENVELOPE]
             return float(_finite(0, np.maximum(first.rewards, going_on).mean()))
 

@@ -6,20 +6,21 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..._engine import checks, states
-from ..._engine.blocks import Block, replicate
-from ..._engine.checkpoint.snapshots import resumable
-from ..._engine.estimates import Estimate, table_of_parts
-from ..._engine.memory import swarm_row_bytes
-from ..._engine.model import Model, check_model
-from ..._engine.pooling import from_logs
-from ..._engine.quasi import NO_QUASI_DRAW
-from ..._engine.random import Seed
-from ..._engine.rehearsal import rehearse_model
-from ..._engine.running import Running, RunningOptions, with_running_options
-from ..._engine.selection import Selection
-from ..._engine.states import State
-from ..._engine.swarm import Swarm
+from ..._engine.core import states
+from ..._engine.core.model import Model, check_model
+from ..._engine.core.quasi import NO_QUASI_DRAW
+from ..._engine.core.random import Seed
+from ..._engine.core.selection import Selection
+from ..._engine.core.states import State
+from ..._engine.core.swarm import Swarm
+from ..._engine.results.estimates import Estimate, table_of_parts
+from ..._engine.results.pooling import from_logs
+from ..._engine.results.portable import Portable
+from ..._engine.running.blocks import Block, replicate
+from ..._engine.running.call import Running, RunningOptions, with_running_options
+from ..._engine.running.memory import swarm_row_bytes
+from ..._engine.running.trials import try_model
+from ..._engine.validation import checks
 from .mesh import Mesh, Reward
 
 _MAX_PAIRS = 1e12  # in one replicate: several hours
@@ -39,7 +40,11 @@ class OptimalStopping:
 
     upper: Estimate
     lower: Estimate
-    _mesh: Mesh = field(kw_only=True)
+    _solved: Portable[Mesh] = field(kw_only=True)
+
+    @property
+    def _mesh(self) -> Mesh:
+        return self._solved.get()
 
     def continuation(self, t: int, x: State, previous: State = None) -> np.ndarray:
         """The value of going on from x at time t < n, shape (rows,), by the first replicate.
@@ -172,7 +177,7 @@ def snell_envelope(
 
     summaries = replicate(
         task,
-        rehearse_model(Running(rng, **options), model),
+        try_model(Running(rng, **options), model),
         particles=particles,
         replicates=replicates,
         row_bytes=swarm_row_bytes(model.chain, particles, model.horizon + 1),
@@ -185,14 +190,14 @@ def snell_envelope(
     return OptimalStopping(
         _pool(np.array(upper), sum(costs), extinct_at),
         _pool(np.array(lower), sum(costs)),
-        _mesh=Mesh(model, reward, layers[0]),
+        _solved=Portable(Mesh(model, reward, layers[0])),
     )
 
 
 def _earnings(mesh: Mesh, swarm: Swarm) -> float:
     """The sum over t of gamma_t(f_t; stop at t), where stopping also kills the particle."""
     total = np.zeros(())
-    for t in resumable(range(swarm.horizon), swarm.block, swarm, total):
+    for t in swarm.run.steps(range(swarm.horizon), swarm, total):
         rewards = mesh.rewards(t, swarm.states)
         stopped = rewards > mesh.continuation(t, swarm.previous, swarm.states)
         total += np.exp(swarm.log_normalizer[0]) * rewards[stopped].sum() / swarm.rows

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fkcore as fk
-from fkcore._engine.pooling import from_samples
+from fkcore._engine.results.pooling import from_samples
 
 X = np.array([0.1, 0.2, 0.4, 0.8])
 

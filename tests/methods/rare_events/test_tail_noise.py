@@ -10,8 +10,8 @@ from scipy.stats import norm
 from tail_models import GAUSSIAN, assert_close, out_of_reach, state, walk
 
 import fkcore as fk
-from fkcore._engine.random import stream
-from fkcore._engine.served import ServedGenerator
+from fkcore._engine.core.random import stream
+from fkcore._engine.draws.inversion import InverseGenerator
 from fkcore._kernels.steering import invert_counts, push
 
 Z = np.array([-7.0, -4.2, -1.3, -0.1, 0.4, 2.2, 5.5, 7.0])
@@ -43,7 +43,7 @@ LAWS = {
 
 
 def served(z=Z):
-    return ServedGenerator(
+    return InverseGenerator(
         stream([1], 0),
         lambda law, shape: z.reshape(shape).copy() if np.prod(shape) == z.size else None,
     )
@@ -60,7 +60,7 @@ def test_each_law_is_its_quantile_at_the_normal(name, by_row):
     np.testing.assert_allclose(drawn, exact, rtol=1e-4)
     plain = getattr(np.random.default_rng(1), name)(*parameters, size=len(Z))
     assert drawn.dtype == plain.dtype
-    unserved = ServedGenerator(stream([1], 0), lambda law, shape: None)
+    unserved = InverseGenerator(stream([1], 0), lambda law, shape: None)
     assert getattr(unserved, name)(*parameters, size=len(Z)).shape == Z.shape
 
 

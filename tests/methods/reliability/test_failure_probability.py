@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import fkcore as fk
 from fkcore._methods.reliability import strategy
-from fkcore._methods.reliability.fitting import Cloud, fit_normal
+from fkcore._methods.reliability.fitting import WeightedPoints, fit_normal
 from fkcore._methods.reliability.mixture import Mixture, wide
 
 sf = stats.norm.sf
@@ -257,7 +257,7 @@ def test_bad_input_is_named(change, message):
 def test_a_fitted_mixture_draws_from_the_density_that_it_reports(dimension, points, seed):
     rng = np.random.default_rng(seed)
     z = rng.normal(size=(points, dimension)) * rng.uniform(0.5, 1.5, dimension) + 1 / dimension
-    law = fit_normal(Cloud(z, rng.random(points)), [])
+    law = fit_normal(WeightedPoints(z, rng.random(points)), [])
     mixture = Mixture.of((1, law), (1, law.widened(1)), (1, wide(dimension, 2)))
     ratios = np.exp(-mixture.log_ratio(mixture.draw(rng, 4000, dimension)))
     assert abs(ratios.mean() - 1) < 5 * ratios.std() / 4000**0.5

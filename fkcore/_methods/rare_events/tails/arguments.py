@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ...._engine import checks
-from ...._engine.model import Chain, check_chain
+from ...._engine.core.model import Chain, check_chain
+from ...._engine.validation import checks
 from ...shared.arguments import checked_error
 from .budget import LEAST_PATHS
 from .event import Event

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from ...._engine.blocks import Block, replicate
-from ...._engine.checkpoint.snapshots import remembered
-from ...._engine.running import Running
+from ...._engine.running.blocks import Block, replicate
+from ...._engine.running.call import Running
 
 Summary = TypeVar("Summary")
 
@@ -45,16 +44,13 @@ class Budget:
         """`replicate`, paid for by the move. A run that fails is paid for in full."""
         most = particles * replicates * sizes["steps"]
         self.spend(most)
-        running = self.running if replicates > 1 else self.running.in_this_thread()
-        blocks = replicate(
-            _Counted(task), running, particles=particles, replicates=replicates, **sizes
-        )
-        self.spend(sum(moves for _, moves in blocks) - most + running.findings.take_moves())
+        counts: Any = {"replicates": [replicates], "here": replicates == 1}
+        blocks = replicate(_Counted(task), self.running, particles=particles, **counts, **sizes)
+        self.spend(sum(moves for _, moves in blocks) - most + self.running.findings.take_moves())
         return [summary for summary, _ in blocks]
 
     def learn(self, work: Callable[[], Summary], *changing: Any) -> Summary:
-        """Some runs and what is fitted to them, which a checkpoint keeps as one piece."""
-        return remembered(work, self, self.running.rng, *changing)
+        return work()
 
     def run_one(self, task: Callable[[Block], Summary], particles: int, **sizes: Any) -> Summary:
         """One population in this thread, where what it learns is needed."""
@@ -66,11 +62,4 @@ class _Counted:
     task: Callable[[Block], Any]
 
     def __call__(self, block: Block) -> tuple[Any, int]:
-        moves = 0
-
-        def advance(more: int) -> None:
-            nonlocal moves
-            moves += more
-            block.advance(more)
-
-        return self.task(replace(block, advance=advance)), moves
+        return self.task(block), block.moves

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._engine.blocks import Block
-from ...._engine.checkpoint.snapshots import resumable
+from ...._engine.running.blocks import Block
 from .budget import Budget
 from .event import Event, log_sum
 from .ladder.estimator import FIRST_PILOT
@@ -85,7 +84,7 @@ def _rises(sample: Record) -> _Rises:
 
 def _up_a_ladder(event: Event, index: Index, depth: float, block: Block) -> _Rises:
     guided, rises = GuidedSwarm(event, index, block, qmc=False), list[tuple[np.ndarray, ...]]()
-    for t in resumable(range(event.horizon + 1), block, guided, rises):
+    for t in block.steps(range(event.horizon + 1), guided, rises):
         if t:
             scale = measure(guided.indices, guided.log_weights)
             guided.advance(scale.knots, scale.log_products(t, None, depth))

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...._engine import checks, states
-from ...._engine.advice import FAILED_SCORE
-from ...._engine.model import Chain
+from ...._engine.core import states
+from ...._engine.core.model import Chain
+from ...._engine.validation import checks
+from ...._engine.validation.advice import FAILED_SCORE
 from ...._kernels.weights import has_nan_or_inf
 
 

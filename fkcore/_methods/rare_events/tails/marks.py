@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ...._engine import states
-from ...._engine.model import Chain
-from ...._engine.random import stream
-from ...._engine.states import State
+from ...._engine.core import states
+from ...._engine.core.model import Chain
+from ...._engine.core.random import stream
+from ...._engine.core.states import State
 from .event import Event
 from .steering.layout import Layout, Simulator
 from .steering.paths import Setting

@@ -7,14 +7,14 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ...._engine import checks
-from ...._engine.estimates import extend, plain, with_warning
-from ...._engine.model import Chain
-from ...._engine.pooling import from_logs
-from ...._engine.random import Seed, entropy
-from ...._engine.rehearsal import rehearse
-from ...._engine.running import Running, RunningOptions, with_running_options
-from ...._engine.states import State
+from ...._engine.core.model import Chain
+from ...._engine.core.random import Seed, entropy
+from ...._engine.core.states import State
+from ...._engine.results.estimates import extend, plain, with_warning
+from ...._engine.results.pooling import from_logs
+from ...._engine.running.call import Running, RunningOptions, with_running_options
+from ...._engine.running.trials import try_chain
+from ...._engine.validation import checks
 from . import report
 from .answer import Answer
 from .arguments import checked_question, checked_thresholds
@@ -117,7 +117,7 @@ def tail_probability(
     )
     if checks.flag("keep_paths", keep_paths) and thresholds.ndim:
         raise ValueError("keep_paths needs a single threshold. Call once for each.")
-    running = rehearse(Running(rng, **options), chain, functools.partial(score, 0), splits=True)
+    running = try_chain(Running(rng, **options), chain, functools.partial(score, 0), splits=True)
     budget = Budget(max_cost, running)
     setting, plain_paths = explore(event.at(levels[-1]), settings.steer is not False, budget)
     answers = _answer_all(setting, plain_paths, levels, settings, keep_paths, budget)

@@ -7,14 +7,14 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ...._engine import checks
-from ...._engine.estimates import Estimate, with_warning
-from ...._engine.model import Chain
-from ...._engine.pooling import from_samples
-from ...._engine.random import Seed
-from ...._engine.rehearsal import rehearse
-from ...._engine.running import Running, RunningOptions, with_running_options
-from ...._engine.states import State
+from ...._engine.core.model import Chain
+from ...._engine.core.random import Seed
+from ...._engine.core.states import State
+from ...._engine.results.estimates import Estimate, with_warning
+from ...._engine.results.pooling import from_samples
+from ...._engine.running.call import Running, RunningOptions, with_running_options
+from ...._engine.running.trials import try_chain
+from ...._engine.validation import checks
 from . import report
 from .answer import Answer
 from .arguments import checked_question
@@ -90,7 +90,7 @@ def tail_quantile(
     )
     if not 0 < checks.number("probability", probability) < 1:
         raise ValueError(f"probability must lie strictly between 0 and 1, not {probability}.")
-    running = rehearse(Running(rng, **options), chain, functools.partial(score, 0), splits=True)
+    running = try_chain(Running(rng, **options), chain, functools.partial(score, 0), splits=True)
     wanted, budget = math.log(probability), Budget(max_cost, running)
     setting, plain_paths = explore(event.at(np.inf), settings.steer is not False, budget)
     curve = survey(setting, plain_paths, wanted, budget.part(1 / 4))

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...._engine.blocks import Block
+from ...._engine.running.blocks import Block
 from .budget import Budget
 from .event import Event
 from .trail import PathSample

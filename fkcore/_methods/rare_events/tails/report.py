@@ -5,10 +5,10 @@ from collections import defaultdict
 
 import numpy as np
 
-from ...._engine.context import Context
-from ...._engine.estimates import counted
-from ...._engine.findings import CLONES_NEVER_PART
-from ...._engine.quasi import NO_QUASI_DRAW
+from ...._engine.core.quasi import NO_QUASI_DRAW
+from ...._engine.results.estimates import counted
+from ...._engine.running.context import current_context
+from ...._engine.trial.findings import CLONES_NEVER_PART
 from .answer import Answer, Stratum
 from .budget import Budget
 from .ladder.estimator import Ladder
@@ -76,7 +76,9 @@ def _route(found: Found, layout: Layout) -> str:
         return "pushes"
     column, band = found.rare_draw
     name = layout.name(column)
-    if Context.current().lifted:  # whose draws, of any law, reach the layout as normals
+    if getattr(
+        current_context.get(), "lifted", None
+    ):  # whose draws, of any law, reach the layout as normals
         name = name.replace("rng.normal", "rng")
     return f"a draw of {name} as rare as {RARITIES[band]:.0e}"
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...._engine import states
-from ...._engine.estimates import Estimate, Numbers
-from ...._engine.model import FeynmanKac
-from ...._engine.running import Running
-from ...._engine.states import State
-from ...._engine.tables import Fact
+from ...._engine.core import states
+from ...._engine.core.model import FeynmanKac
+from ...._engine.core.states import State
+from ...._engine.results.estimates import Estimate, Numbers
+from ...._engine.results.tables import Fact
+from ...._engine.running.call import Running
 from ...shared.probability import Probability
 from ...shared.weighted_sample import SampledEstimate
 from .answer import Answer

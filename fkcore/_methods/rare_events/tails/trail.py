@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._engine import states
-from ...._engine.states import State
+from ...._engine.core import states
+from ...._engine.core.states import State
 
 
 class PathSample(NamedTuple):

@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....._engine.blocks import Block
-from ....._engine.checkpoint.snapshots import resumable
-from ....._engine.memory import swarm_row_bytes
+from ....._engine.running.blocks import Block
+from ....._engine.running.memory import swarm_row_bytes
 from ..budget import LEAST_PATHS, Budget
 from ..event import Event, Tally
 from ..replicates import LEAP, BlockEstimates, Plan, Replicates, run
@@ -62,7 +61,7 @@ class Ladder:
         guided = GuidedSwarm(event, guide.index, block, self.qmc)
         tally = Tally(event, block.replicates)
         trail = Trail(event.horizon) if self.kept_paths else None
-        for t in resumable(range(event.horizon + 1), block, guided, tally, trail):
+        for t in block.steps(range(event.horizon + 1), guided, tally, trail):
             if t:
                 guided.advance(guide.knots[t - 1], guide.log_products[t - 1])
             if trail:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....._engine import states
-from ....._engine.blocks import Block
-from ....._engine.model import Unweighted
-from ....._engine.selection import Selection
-from ....._engine.swarm import Swarm, slices
+from ....._engine.core import states
+from ....._engine.core.model import Unweighted
+from ....._engine.core.selection import Selection
+from ....._engine.core.swarm import Swarm, slices
+from ....._engine.running.blocks import Block
 from ....._kernels.tables import interpolate
 from ..event import Event
 

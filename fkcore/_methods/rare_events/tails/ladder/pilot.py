@@ -24,8 +24,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
-from ....._engine.blocks import Block
-from ....._engine.checkpoint.snapshots import resumable
+from ....._engine.running.blocks import Block
 from ....._kernels.tables import KNOTS
 from ..event import Event, log_sum
 from .guide import Guide, GuidedSwarm, Index, look_up
@@ -128,7 +127,7 @@ class LadderPilot:
         depths = np.empty((horizon + 1, size), np.float32)
         ancestors = np.empty((horizon, size), np.int32)
         scales: list[Scale] = []
-        for t in resumable(range(horizon + 1), block, guided, depths, ancestors, scales):
+        for t in block.steps(range(horizon + 1), guided, depths, ancestors, scales):
             scale = measure(guided.indices, guided.log_weights)
             scales.append(scale)
             depths[t] = look_up(scale.knots, scale.depths, guided.indices)[0]
@@ -149,7 +148,7 @@ class LadderPilot:
         scales: list[Scale] = []
         highest = np.array(-np.inf)
         gathered = families, by_family, scales, highest
-        for t in resumable(range(self.event.horizon + 1), block, guided, gathered):
+        for t in block.steps(range(self.event.horizon + 1), guided, gathered):
             rows, _, logs = guided.reaching(self.event.threshold)
             np.logaddexp.at(by_family, families[rows], logs)
             np.maximum(highest, guided.scores.max(), out=highest)

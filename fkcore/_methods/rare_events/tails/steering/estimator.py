@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from ....._engine.blocks import Block
+from ....._engine.running.blocks import Block
 from ..budget import Budget
 from ..event import Event, Tally, log_sum
 from ..replicates import LEAP, BlockEstimates, Plan, run

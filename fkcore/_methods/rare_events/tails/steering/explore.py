@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....._engine import checks, states
-from ....._engine.random import stream
+from ....._engine.core import states
+from ....._engine.core.random import stream
+from ....._engine.validation import checks
 from ..budget import Budget
 from ..event import Event
 from .features import Features

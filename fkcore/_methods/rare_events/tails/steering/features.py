@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....._engine import states
+from ....._engine.core import states
 
 MOST_COORDINATES = 600
 _LOWEST = -1e305  # stands in for -inf, which states and scores may hold

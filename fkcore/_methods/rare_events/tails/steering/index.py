@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....._engine.states import State
+from ....._engine.core.states import State
 from ..budget import Budget
 from .climb import round_size
 from .features import Features

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from ....._engine.random import Generator
+from ....._engine.core.random import Generator
 
 _TAILS = 10.0 ** -np.arange(1.5, 30.1, 0.5)
 CENTRE = len(_TAILS)  # the band between the tails. Bands are numbered upward

@@ -13,11 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....._engine import checks, states
-from ....._engine.model import Chain
-from ....._engine.random import Generator, stream
-from ....._engine.served import ServedGenerator, Shape
-from ....._engine.states import State
+from ....._engine.core import states
+from ....._engine.core.model import Chain
+from ....._engine.core.random import Generator, stream
+from ....._engine.core.states import State
+from ....._engine.draws.inversion import InverseGenerator, Shape
+from ....._engine.validation import checks
 
 Key = tuple[str, str, int]  # "initial" or "step", the law, and the draws of it before this one
 Draw = Callable[[slice], np.ndarray]  # standard normals for these columns, (columns, rows)
@@ -98,7 +99,7 @@ class Simulator:
     def __init__(self, chain: Chain, layout: Layout, rng: Generator, draw: Draw) -> None:
         self._chain, self._layout, self._draw = chain, layout, draw
         untouched = not (layout.slots or layout.most_columns)
-        self._rng = rng if untouched else ServedGenerator(rng, self._serve)
+        self._rng = rng if untouched else InverseGenerator(rng, self._serve)
         self._earlier: Counter[str] = Counter()
 
     def move(self, t: int, previous: State, rows: int) -> State:

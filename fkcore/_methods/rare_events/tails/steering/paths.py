@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ....._engine import checks, states
-from ....._engine.advice import FAILED_SCORE
-from ....._engine.blocks import Block
-from ....._engine.checkpoint.snapshots import resumable
-from ....._engine.random import Generator
-from ....._engine.states import State
+from ....._engine.core import states
+from ....._engine.core.random import Generator
+from ....._engine.core.states import State
+from ....._engine.running.blocks import Block
+from ....._engine.validation import checks
+from ....._engine.validation.advice import FAILED_SCORE
 from ..event import Event
 from .features import Features
 from .layout import Layout, Simulator
@@ -102,7 +102,7 @@ class Paths:
         """Given all that the caller's loop changes, they are `resumable`."""
         event = self._setting.event
         times = range(event.horizon + 1)
-        for t in resumable(times, self._block, self, gathered) if gathered else times:
+        for t in self._block.steps(times, self, gathered) if gathered else times:
             self._previous, self.drawn = self.states, []
             self.earlier_scores, self.earlier_features = self.scores, self.features
             with np.errstate(all="ignore"):

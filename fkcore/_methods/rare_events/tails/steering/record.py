@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....._engine.blocks import Block
+from ....._engine.running.blocks import Block
 from ..budget import Budget
 from ..event import Event
 from .paths import Noise, Paths, Setting

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....._engine.blocks import Block
-from ....._engine.quasi import QuasiGenerator, sorting_permutation
+from ....._engine.core.quasi import QuasiGenerator, sorting_permutation
+from ....._engine.running.blocks import Block
 from .cells import Cells
 from .forecast import Forecast
 from .jumps import Jumps

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri_exp
 
-from ....._engine.blocks import Block
+from ....._engine.running.blocks import Block
 from .forecast import coordinate_slopes
 from .paths import Paths, Setting
 from .record import Record

@@ -1,0 +1,1 @@
+"""Every law as an increasing function of a standard normal, so that one kind of noise is left."""

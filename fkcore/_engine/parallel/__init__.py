@@ -1,1 +1,0 @@
-"""Work on other threads and processes. Start at `dispatch.py`, which feeds any executor."""

@@ -1,0 +1,1 @@
+"""From the replicates to an `Estimate`, and how a result is shown."""

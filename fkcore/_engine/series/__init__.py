@@ -1,0 +1,1 @@
+"""Observations as people store them, and the labels and dates of their rows."""

@@ -1,0 +1,1 @@
+"""The `trial` of a model on a few throwaway rows, its `findings`, and its `fingerprint`."""

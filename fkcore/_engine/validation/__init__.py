@@ -1,0 +1,1 @@
+"""The `checks` of arguments and of what functions return, and the `advice` that errors give."""

@@ -1,0 +1,1 @@
+"""Work in other processes and threads. Start at `dispatch`."""
