@@ -26,9 +26,10 @@ from ._methods.large_deviations.extrapolation import extrapolate as extrapolate
 from ._methods.large_deviations.growth import GrowthRate as GrowthRate
 from ._methods.rare_events.splitting import HittingEstimate as HittingEstimate
 from ._methods.rare_events.splitting import hitting_probability as hitting_probability
-from ._methods.rare_events.tails.probability import TailEstimate as TailEstimate
+from ._methods.rare_events.tails.exceedance import QuantileEstimate as QuantileEstimate
 from ._methods.rare_events.tails.probability import tail_probability as tail_probability
 from ._methods.rare_events.tails.quantile import tail_quantile as tail_quantile
+from ._methods.rare_events.tails.result import TailEstimate as TailEstimate
 from ._methods.rare_events.tilting import Density as Density
 from ._methods.rare_events.tilting import density as density
 from ._methods.rare_events.tilting import tilted_model as tilted_model

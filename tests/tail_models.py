@@ -20,7 +20,7 @@ TABLE_4 = stats.norm.sf(15 / 10**0.5)
 
 
 def out_of_reach(chain):
-    """The chain with its steps' noise drawn where no steering sees it, as in compiled code."""
+    """The chain with its steps' noise drawn where no proposal sees it, as in compiled code."""
     return fk.Chain(
         chain.initial, lambda rng, t, x: chain.step(np.random.Generator(rng.bit_generator), t, x)
     )

@@ -3,6 +3,8 @@
 import dataclasses
 import doctest
 import inspect
+import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -98,3 +100,12 @@ def test_options_are_keyword_only_with_one_default():
             assert parameters[option].default == shared[option]
         if "replicates" in parameters:
             assert {"rng", "workers", "executor", "progress"} <= parameters.keys()
+
+
+def test_no_two_classes_share_a_name():
+    """A checkpoint finds a record's class by its name."""
+    sources = [path.read_text(encoding="utf-8") for path in Path(fk.__file__).parent.rglob("*.py")]
+    names = Counter(
+        name for source in sources for name in re.findall(r"^class (\w+)", source, re.M)
+    )
+    assert [name for name, count in names.items() if count > 1] == []

@@ -84,7 +84,7 @@ def test_single_draws_are_steered(draw, threshold, exact):
     p = fk.tail_probability(
         chain, lambda t, x: x, threshold, horizon=3, relative_error=0.1, max_cost=20_000, rng=1
     )
-    assert agrees(p, exact) and p.method.startswith("steered")
+    assert agrees(p, exact) and "importance sampling" in p.method
     assert "rng.normal" not in p.method  # which is only how the engine sees these draws
 
 

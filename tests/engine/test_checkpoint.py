@@ -50,8 +50,8 @@ CALLS = {
         tilted(walk(fuse)), particles=600, replicates=30, **o
     ),
     "one population": lambda fuse, **o: fk.run(tilted(walk(fuse)), particles=999, qmc=True, **o),
-    "steered": lambda fuse, **o: fk.tail_probability(walk(fuse), lambda t, x: x, 9, horizon=4, **o),
-    "a ladder": lambda fuse, **o: fk.tail_probability(
+    "shifts": lambda fuse, **o: fk.tail_probability(walk(fuse), lambda t, x: x, 9, horizon=4, **o),
+    "splitting": lambda fuse, **o: fk.tail_probability(
         walk(fuse), lambda t, x: x, 6, horizon=5, steer=False, relative_error=0.2, **o
     ),
     "hitting": lambda fuse, **o: fk.hitting_probability(
@@ -195,7 +195,7 @@ print(p.value.hex(), p.cost)
 
 
 def test_kill_9_changes_no_bit(tmp_path):
-    expected = CALLS["steered"](Fuse(), rng=1)
+    expected = CALLS["shifts"](Fuse(), rng=1)
     command = [sys.executable, "-c", PROGRAM, tmp_path / "run"]
     for calls in np.random.default_rng(1).integers(15, 25, 2):
         with subprocess.Popen([*command, "slowly"], stdout=subprocess.PIPE) as process:
@@ -215,10 +215,10 @@ ON_DISK = {
     "normalizer": lambda chain, score, **o: fk.normalizer(
         fk.tilted_model(chain, score, horizon=8, alpha=1), particles=10, replicates=3, **o
     ),
-    "steered": lambda chain, score, **o: fk.tail_probability(
+    "shifts": lambda chain, score, **o: fk.tail_probability(
         chain, score, 5, horizon=2, relative_error=0.3, max_cost=4000, **o
     ),
-    "a ladder": lambda chain, score, **o: fk.tail_probability(
+    "splitting": lambda chain, score, **o: fk.tail_probability(
         chain, score, 3, horizon=2, relative_error=0.3, max_cost=4000, steer=False, **o
     ),
     "hitting": lambda chain, score, **o: fk.hitting_probability(
@@ -404,7 +404,7 @@ def test_a_worker_that_cannot_write_beside_the_file_goes_on(tmp_path, client):
 
 
 @pytest.mark.filterwarnings("ignore::fkcore.EstimateWarning")
-@pytest.mark.parametrize("name", ["many blocks", "steered", "a limit state", "objects"])
+@pytest.mark.parametrize("name", ["many blocks", "shifts", "a limit state", "objects"])
 @pytest.mark.parametrize("share", [0, 0.001, 0.1, 0.7])
 def test_one_passing_exception_spoils_no_file(name, share, tmp_path):
     expected, path = CALLS[name](whole := Fuse(), rng=1), tmp_path / "run"
@@ -430,9 +430,9 @@ def test_the_committed_samples_open(tmp_path):
 
 
 def test_another_release_returns_the_numbers_of_a_result_that_held_its_model(tmp_path, monkeypatch):
-    expected = numbers(CALLS["steered"](Fuse(), rng=1, checkpoint=tmp_path / "run"))
+    expected = numbers(CALLS["shifts"](Fuse(), rng=1, checkpoint=tmp_path / "run"))
     monkeypatch.setattr(journal, "__version__", "a later one")
-    assert numbers(CALLS["steered"](Fuse(100), rng=1, checkpoint=tmp_path / "run")) == expected
+    assert numbers(CALLS["shifts"](Fuse(100), rng=1, checkpoint=tmp_path / "run")) == expected
 
 
 def sample_call(fuse, path):

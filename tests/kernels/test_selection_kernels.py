@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from fkcore._engine.core.random import stream
 from fkcore._engine.core.selection import SCHEMES, Selection
-from fkcore._kernels import quasi, resampling, weights
+from fkcore._kernels import quasi, resampling, tables, weights
 
 SELECTIONS = [*map(Selection, SCHEMES), Selection(mckean_alpha=0.7)]
 awkward = st.sampled_from([0.0, 0.0, 1.0, 1e-300, 1e-17, 0.1]) | st.floats(1e-20, 1)
@@ -125,3 +125,34 @@ def test_the_hilbert_curve_visits_every_cell_by_unit_steps(dimensions, bits):
     keys = quasi.hilbert_keys(cells.astype(np.uint32), bits)
     assert (np.sort(keys) == np.arange(keys.size)).all()
     assert (np.abs(np.diff(cells[:, keys.argsort()])).sum(axis=0) == 1).all()
+
+
+@given(st.integers(1, 70), st.integers(0, 99))
+def test_tables_are_read_as_numpy_interpolates(size, seed):
+    rng = np.random.default_rng(seed)
+    knots, values, x = (
+        np.sort(rng.normal(size=size)),
+        rng.normal(size=size),
+        3 * rng.normal(size=600),
+    )
+    x = np.concatenate([x, knots])
+    found = tables.interpolate(values, places := tables.locate(knots, x))
+    np.testing.assert_allclose(found, np.interp(x, knots, values), atol=1e-12)
+    hats = np.maximum(1 - np.abs(places - np.arange(size)[:, None]), 0) * (
+        weights := rng.random(len(x))
+    )
+    np.testing.assert_allclose(
+        tables.knot_means(places, weights, x, size), hats @ x / hats.sum(axis=1)
+    )
+
+
+@given(st.integers(1, 99), st.integers(0, 99))
+def test_each_cells_table_is_inverted(size, seed):
+    rng = np.random.default_rng(seed)
+    cumulative = np.insert(rng.random((3, 2, size)).cumsum(axis=2), 0, 0, axis=2)
+    cumulative /= cumulative[..., -1:]
+    cells, uniforms = rng.integers(3, size=50), rng.random((2, 50))
+    bands, within, masses = tables.invert_tables(cumulative, cells, uniforms)
+    starts = cumulative[cells, np.arange(2)[:, None], bands]
+    np.testing.assert_allclose(starts + within * masses, uniforms)
+    assert ((within >= 0) & (within < 1)).all()

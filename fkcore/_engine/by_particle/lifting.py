@@ -21,7 +21,7 @@ from ..validation import checks
 from ..workers.dispatch import Job, Workers
 from .ownership import Ownership
 from .packing import Held, has_objects, held_within, pack, released, unpack
-from .single import Draws, Functions, RowNoise, Survey, width
+from .single import Draws, FirstMoves, Functions, RowNoise, width
 
 # The arguments of each function that may be given with a chain.
 SIGNATURES: dict[str, str] = {
@@ -78,7 +78,7 @@ class Lifted:
             raise TypeError("vectorized=False needs the prior as laws.")
         self._job = Job(Functions(given, chain and chain.copy, chain and chain.discard))
         self._has_chain = bool(chain)
-        self._survey: Survey | None = None
+        self._survey: FirstMoves | None = None
         self._ownership = Ownership(chain.discard) if chain and chain.discard else None
 
         lifted = {name: OnRows(self, name) for name in given}
@@ -195,9 +195,9 @@ class Lifted:
                 keys[index] += progress.repeats[key].to_bytes(4)
         return keys
 
-    def _surveyed(self) -> Survey:
+    def _surveyed(self) -> FirstMoves:
         if self._survey is None:
-            found: list[Survey] = []
+            found: list[FirstMoves] = []
             here = not self._workers.remote
             self._workers.map(
                 self._job, ("survey", {}), [()], lambda _, new: found.extend(new), here

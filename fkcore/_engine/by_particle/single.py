@@ -45,7 +45,7 @@ def width(draws: Draws) -> int:
     return sum(int(np.prod(shape)) for _, shape in draws.values())
 
 
-class Survey(NamedTuple):
+class FirstMoves(NamedTuple):
     """What two short paths showed."""
 
     layout: Layout
@@ -82,7 +82,7 @@ class Functions:
         # The function may keep what it returned, and change it in its next call.
         return moved if self.copy or self.discard else copy.deepcopy(moved)
 
-    def _survey(self) -> Survey:
+    def _survey(self) -> FirstMoves:
         draws: dict[str, Draws] = {"initial": {}, "step": {}}
         samples, drew, before = [], False, generator_states(self.by_name)
         for seed in range(2):
@@ -96,7 +96,7 @@ class Functions:
             for state in {id(x): x for x in samples}.values():
                 self.discard(state)
         own_generator = before != generator_states(self.by_name)[: len(before)]
-        return Survey(layout, draws, drew, own_generator)
+        return FirstMoves(layout, draws, drew, own_generator)
 
 
 def _noting(seed: int, draws: Draws) -> InverseGenerator:

@@ -1,6 +1,6 @@
-"""The ``rng`` of a steered simulator: each law is an increasing function of a standard normal.
+"""An ``rng`` in which each law is an increasing function of a standard normal.
 
-So a route has one kind of noise to record and reshape, whatever the simulator asks for.
+So a proposal has one kind of noise to record and reshape, whatever the simulator asks for.
 NumPy's own ``choice`` and ``multivariate_normal``, and scipy.stats, call the methods below.
 """
 
@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..._kernels.noise import invert_counts
 from ..._kernels.random import fill_normal, fill_uniform
-from ..._kernels.steering import invert_counts
 from ..core.random import Fill, Generator
 from .quantiles import Quantiles, tail_beyond
 
 Shape = tuple[int, ...]
-Source = Callable[[str, Shape], np.ndarray | None]
+Source = Callable[[str, Shape | None], np.ndarray | None]  # no shape: a law that takes no normal
 
 _BELOW_ONE = 1 - 2.0**-53
 _MOST_INTEGERS = 2**24  # in a wider range, rounding would favour some
+_MOST_VALUES = 10**5
 _RARE_CATEGORY = 0.02
 
 
@@ -76,6 +77,25 @@ def _geometric(z: np.ndarray, p: Any) -> np.ndarray:
     return np.clip(np.ceil(_exponential(z) / -np.log1p(-p)), 1, 2**62).astype(np.int64)
 
 
+def _hypergeometric(z: np.ndarray, *counts: np.ndarray) -> np.ndarray:
+    """By adding up the masses from the nearer end, for each different urn."""
+    from scipy.stats import hypergeom
+
+    urns = np.array([np.broadcast_to(count, z.shape).ravel() for count in counts], np.int64)
+    (urns, which), x = np.unique(urns, axis=1, return_inverse=True), np.full(z.size, -1)
+    for k, (good, bad, drawn) in enumerate(urns.T):
+        if len(values := range(max(drawn - bad, 0), min(drawn, good) + 1)) < _MOST_VALUES:
+            own = z.ravel()[which.ravel() == k]
+            masses = (
+                np.exp(hypergeom.logpmf(values, good + bad, good, drawn)) if drawn else np.ones(1)
+            )
+            up, down = (
+                m.cumsum()[:-1].searchsorted(tail_beyond(own)) for m in (masses, masses[::-1])
+            )
+            x[which.ravel() == k] = np.where(own > 0, values[-1] - down, values[0] + up)
+    return x.reshape(z.shape)
+
+
 def _inverted(law: Callable[..., np.ndarray], name: str, **defaults: Any) -> Callable[..., Any]:
     """NumPy's method ``name``, with these parameters, as ``law(z, *parameters)``."""
     numpy_method, names = getattr(np.random.Generator, name), [*defaults, "size"]
@@ -83,7 +103,8 @@ def _inverted(law: Callable[..., np.ndarray], name: str, **defaults: Any) -> Cal
     def method(self: "InverseGenerator", *arguments: Any, **keywords: Any) -> Any:
         given = defaults | dict(zip(names, arguments, strict=False)) | keywords
         size = given.pop("size", None)
-        if len(arguments) > len(names) or len(given) > len(defaults):  # dtype=, out=, a mistake
+        twice = keywords.keys() & names[: len(arguments)]
+        if twice or len(arguments) > len(names) or len(given) > len(defaults):  # dtype=, a mistake
             return numpy_method(self, *arguments, **keywords)
         if any(value is None for value in given.values()):
             return numpy_method(self, *arguments, **keywords)
@@ -92,13 +113,13 @@ def _inverted(law: Callable[..., np.ndarray], name: str, **defaults: Any) -> Cal
         shape = of_parameters if size is None else _shape(size)
         fits = np.broadcast_shapes(of_parameters, shape) == shape
         if not fits or (z := self.source(name, shape)) is None:
-            return numpy_method(self, *arguments, **keywords)
-        numpy_method(self, *parameters)  # for its errors
+            return self.wrap(numpy_method(self, *arguments, **keywords))
+        numpy_method(self, *given.values())  # for its errors
         with np.errstate(divide="ignore", invalid="ignore"):
             x = law(np.atleast_1d(z), *(parameter.astype(float) for parameter in parameters))
         if x.dtype.kind == "i" and (x < 0).any():  # counts that were too wide to invert
-            x = np.where(x < 0, numpy_method(self, *parameters, size=shape), x)
-        return x.item() if size is None and not shape else x.reshape(shape)
+            x = np.where(x < 0, numpy_method(self, *given.values(), size=shape), x)
+        return x.item() if size is None and not shape else self.wrap(x.reshape(shape))
 
     return method
 
@@ -110,39 +131,44 @@ def _shape(size: Any) -> Shape:
 class InverseGenerator(Generator):
     """Takes its normals from ``source(law, shape)``, and is a plain generator where that is None.
 
-    It shares the stream of the generator that it is made from.
+    It shares the stream of the generator that it is made from. Its arrays go through ``wrap``.
     """
 
-    def __init__(self, plain: Generator, source: Source) -> None:
+    def __init__(self, plain: Generator, source: Source, wrap: Any = None) -> None:
         super().__init__(plain.bit_generator, plain._stream)
-        self.source = source
+        self.source, self.wrap = source, wrap or (lambda x: x)
+
+    def spawn(self, n_children: int) -> list[Any]:
+        children = map(Generator, self.bit_generator.spawn(n_children))
+        return [InverseGenerator(child, self.source, self.wrap) for child in children]
 
     def _draw(self, fill: Fill, size: Any) -> np.ndarray:
         law = {fill_normal: "normal", fill_uniform: "random"}.get(fill, "exponential")
-        z = self.source(law, _shape(size))
-        if z is None:
-            return super()._draw(fill, size)
+        if (z := self.source(law, _shape(size))) is None:
+            return self.wrap(super()._draw(fill, size))
         x = z if law == "normal" else _uniform(z) if law == "random" else _exponential(z)
-        return np.asarray(x)
+        return self.wrap(np.asarray(x))
 
     def _standard(self, fill: Fill, method: str, size: Any, dtype: Any, out: Any) -> Any:
-        """Also into ``out``, and in single precision but for uniforms, which that makes coarse."""
-        single = np.dtype(dtype) == np.float32 and fill is not fill_uniform
-        if out is None and size is None and np.dtype(dtype) == np.float64:
-            return self._draw(fill, ()).item()
-        if out is None and single and size is not None:
-            return self._draw(fill, size).astype(dtype)
-        if out is None or not (single or np.dtype(dtype) == np.float64):
-            return super()._standard(fill, method, size, dtype, out)
-        super()._standard(fill, method, size, dtype, out)  # for its errors
-        out[...] = self._draw(fill, out.shape)
+        """Also into ``out``, and in single precision, whose uniforms are multiples of 2^-24."""
+        single = np.dtype(dtype) == np.float32
+        if out is not None or not (single or np.dtype(dtype) == np.float64):
+            super()._standard(fill, method, size, dtype, out)  # for its errors
+        x = self._draw(fill, out.shape if out is not None else () if size is None else size)
+        if single:
+            x = (np.floor(x * 2**24) / 2**24 if fill is fill_uniform else x).astype(np.float32)
+        if out is None:
+            return x.item() if size is None else np.asanyarray(x)
+        out[...] = x
         return out
 
     lognormal = _inverted(
         lambda z, mean, sigma: np.exp(mean + sigma * z), "lognormal", mean=0, sigma=1
     )
     pareto = _inverted(lambda z, a: np.expm1(_exponential(z) / a), "pareto", a=None)
-    weibull = _inverted(lambda z, a: (a > 0) * _exponential(z) ** (1 / a), "weibull", a=None)
+    weibull = _inverted(
+        lambda z, a: np.where(a > 0, _exponential(z) ** (1 / a), 0), "weibull", a=None
+    )
     power = _inverted(lambda z, a: _uniform(z) ** (1 / a), "power", a=None)
     rayleigh = _inverted(lambda z, scale: scale * np.sqrt(2 * _exponential(z)), "rayleigh", scale=1)
     gumbel = _inverted(
@@ -180,6 +206,10 @@ class InverseGenerator(Generator):
         lambda z, n, p: _counts(z, n * (1 - p), p - 1), "negative_binomial", n=None, p=None
     )
 
+    hypergeometric = _inverted(
+        _hypergeometric, "hypergeometric", ngood=None, nbad=None, nsample=None
+    )
+
     def integers(  # type: ignore[override]
         self,
         low: Any,
@@ -189,17 +219,44 @@ class InverseGenerator(Generator):
         endpoint: Any = False,
     ) -> Any:
         plain = super().integers(low, high, size, dtype, endpoint)
-        first, end = map(np.asarray, (0, low) if high is None else (low, high))
-        count = np.asarray(end, float) - np.asarray(first, float) + bool(endpoint)
+        first, end = (
+            np.trunc(np.asarray(x, float)) for x in ((0, low) if high is None else (low, high))
+        )
+        if np.size(plain) == 0 or max(np.abs(end).max(), np.abs(first).max()) > _MOST_INTEGERS:
+            return plain
         if (
-            np.size(plain) == 0
-            or np.abs([np.max(end), np.min(first)], dtype=float).max() > _MOST_INTEGERS
+            np.shape(plain) != np.broadcast(plain, first, end).shape
+            or (z := self.source("integers", np.shape(plain))) is None
         ):
+            return self.wrap(plain)
+        x = np.floor(_uniform(z) * (end - first + bool(endpoint))) + first
+        return (
+            self.wrap(np.asarray(x, plain.dtype))
+            if isinstance(plain, np.ndarray)
+            else type(plain)(x)
+        )
+
+    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
+        """Each category takes a binomial share of what the earlier ones have left."""
+        counts, chances = super().multinomial(n, pvals, size), np.array(pvals, float)
+        if abs(chances.sum(axis=-1) - 1).max(initial=0) > 1e-12:  # the last takes what is left
+            chances[..., -1] = np.maximum(1 - chances[..., :-1].sum(axis=-1), 0)
+        left, later = counts.sum(axis=-1), chances[..., ::-1].cumsum(axis=-1)[..., ::-1]
+        for k in range(counts.shape[-1] - 1):
+            counts[..., k] = self.binomial(
+                left, chances[..., k] / np.maximum(later[..., k], 1e-300)
+            )
+            left = left - counts[..., k]
+        counts[..., -1] = left
+        return self.wrap(counts)
+
+    def dirichlet(self, alpha: Any, size: Any = None) -> Any:
+        plain = super().dirichlet(alpha, size)
+        if np.max(alpha, initial=0) < 0.1:  # its gammas would all underflow
+            self.source("dirichlet", None)
             return plain
-        z = self.source("integers", np.shape(plain))
-        if z is None:
-            return plain
-        return (np.floor(_uniform(z) * count) + first).astype(np.asarray(plain).dtype)
+        gammas = self.standard_gamma(np.asarray(alpha, float), plain.shape)
+        return gammas / gammas.sum(axis=-1, keepdims=True)
 
     def choice(  # type: ignore[override]
         self,
@@ -210,13 +267,30 @@ class InverseGenerator(Generator):
         axis: int = 0,
         shuffle: Any = True,
     ) -> Any:
-        """Rare categories go to the ends of the uniform draw, where routes look for rare draws."""
-        options = np.arange(a) if isinstance(a, int | np.integer) and p is not None else a
-        if p is not None and size is not None and replace and np.shape(p) == np.shape(options):
-            chances = np.asarray(p)
-            order = _rare_at_the_ends(chances)
-            a, p = np.asarray(options)[order], chances[order]
-        return super().choice(a, size, replace, p, axis, shuffle)
+        """Rare categories go to the ends of the uniform draw, where pilots look for rare draws."""
+        if not replace:
+            self.source("choice", None)
+        if p is None or not replace:
+            return super().choice(a, size, replace, p, axis, shuffle)
+        np.random.Generator(self.bit_generator).choice(a, 0, True, p, axis)  # for its errors
+        order = _rare_at_the_ends(chances := np.asarray(p))
+        if np.ndim(a) == 0:
+            chosen = super().choice(order, size, True, chances[order])
+            return int(chosen) if size is None else chosen
+        return super().choice(np.take(a, order, axis), size, True, chances[order], axis)
+
+
+def _reported(name: str) -> Callable[..., Any]:
+    def method(self: InverseGenerator, *arguments: Any, **keywords: Any) -> Any:
+        self.source(name, None)
+        return getattr(np.random.Generator, name)(self, *arguments, **keywords)
+
+    return method
+
+
+for _name in vars(np.random.Generator).keys() - {*vars(InverseGenerator), *vars(Generator)}:
+    if not _name.startswith("_") and _name not in ("bit_generator", "multivariate_normal"):
+        setattr(InverseGenerator, _name, _reported(_name))
 
 
 def _rare_at_the_ends(chances: np.ndarray) -> np.ndarray:

@@ -65,6 +65,11 @@ class Running:
         """The values of an argument in the calls that led up to this one, ending with its own."""
         return [request[name] for request in self.context.requests[:-1]] + [value]
 
+    def requests(self, error: float, max_cost: int) -> list[tuple[float, int]]:
+        """The same of ``relative_error`` and ``max_cost``. A budget never falls."""
+        budgets = [min(cost or max_cost, max_cost) for cost in self.asked("max_cost", max_cost)]
+        return list(zip(self.asked("relative_error", error), budgets, strict=True))
+
 
 def with_running_options(call: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Spell out a call's ``**options`` in its signature, and act on them."""

@@ -165,9 +165,20 @@ def values(
     return result
 
 
+def on_levels(result: Any, levels: Any) -> Any:
+    """Values of low precision, made to compare with these levels as NumPy would compare them."""
+    if not isinstance(result, np.ndarray) or result.dtype.kind != "f" or result.itemsize >= 8:
+        return result
+    exact = result.astype(FLOAT)
+    with np.errstate(over="ignore"):
+        for level in np.ravel(levels):
+            exact[result == result.dtype.type(level)] = level
+    return exact
+
+
 def scores(t: int | None, result: Any, rows: int, given: Any, ceiling: float) -> np.ndarray:
     """What a score returned, cut at the ``ceiling`` that makes a hit. So +inf is one."""
-    array = np.minimum(values("score", t, result, rows, scan=False), ceiling)
+    array = np.minimum(values("score", t, on_levels(result, ceiling), rows, scan=False), ceiling)
     refuse_nan_or_inf("score", t, array, given, advice.FAILED_SCORE)
     return array
 

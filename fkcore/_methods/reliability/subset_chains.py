@@ -66,7 +66,7 @@ def _joined(parts: list[Points]) -> Points:
 
 
 @dataclass(frozen=True)
-class Problem:
+class LevelSets:
     """``propose(rng, floor, step, x)`` is reversible for the law of ``initial``, and spares x."""
 
     initial: Callable[[np.random.Generator, int], State]
@@ -124,7 +124,7 @@ class _Ascent:
 class AdaptiveLevels:
     """The task that climbs to the threshold, choosing each level and step as it goes."""
 
-    problem: Problem
+    problem: LevelSets
     moves: int
     allowance: float  # evaluations for each particle
     max_cost: int
@@ -216,7 +216,7 @@ def _next_level(scores: np.ndarray, aim: float, least: int, threshold: float) ->
 class FixedLevels:
     """The task that follows fixed stages. Nothing in it adapts, so it is unbiased."""
 
-    problem: Problem
+    problem: LevelSets
     stages: list[Stage]
     replicates: int
 

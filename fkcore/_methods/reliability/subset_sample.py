@@ -10,7 +10,7 @@ from ..shared.moves import crank_nicolson
 from ..shared.survivors import select_evenly
 from .limit_state import LimitState
 from .sampling import Sample, Weighted
-from .subset_chains import AdaptiveLevels, OutOfEvaluations, Problem, Stage, evaluations
+from .subset_chains import AdaptiveLevels, LevelSets, OutOfEvaluations, Stage, evaluations
 
 _MOVES, _PILOT_CHAINS = 10, 100
 Score = Callable[[np.ndarray], np.ndarray]  # of the margins; at least 0 on the rarest failure
@@ -21,7 +21,7 @@ def pilot_stages(
 ) -> list[Stage] | None:
     """The levels up to failure, or None if the allowance of evaluations does not reach it."""
     dimension = limit_state.laws.dimension
-    problem = Problem(
+    problem = LevelSets(
         lambda rng, size: rng.standard_normal((size, dimension)),
         lambda rng, level, step, z: crank_nicolson(rng, step, z),
         lambda z: np.minimum(score(limit_state(z)), 0.0),

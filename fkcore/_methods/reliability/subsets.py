@@ -24,7 +24,7 @@ from ..shared.laws import GivenLaws, Laws
 from ..shared.moves import crank_nicolson
 from ..shared.weighted_sample import SampledEstimate, pool_samples
 from .fitting import WeightedPoints
-from .subset_chains import AdaptiveLevels, FixedLevels, Problem, Stage, evaluations
+from .subset_chains import AdaptiveLevels, FixedLevels, LevelSets, Stage, evaluations
 from .wide_look import LEAST_COST, WideLook
 
 _EVALUATIONS = 10_000  # the default budget, for each particle of each replicate
@@ -128,7 +128,7 @@ def subset_method(
     checks.function("initial", initial, "rng, size")
     checks.function("score", score, "x")
     checks.function("propose", propose, "rng, level, x")
-    problem = Problem(
+    problem = LevelSets(
         initial,
         lambda rng, level, step, x: propose(rng, level, states.copy(x)),
         score,
@@ -199,7 +199,7 @@ def subset_simulation(
             laws.require_reach(z)
         return laws(z)
 
-    problem = Problem(
+    problem = LevelSets(
         lambda rng, size: rng.standard_normal((size, laws.dimension)),
         lambda rng, level, step, z: crank_nicolson(rng, step, z),
         score,
@@ -229,7 +229,7 @@ def subset_simulation(
 
 
 def _solve(
-    problem: Problem,
+    problem: LevelSets,
     levels: Any,
     moves: int,
     particles: int,

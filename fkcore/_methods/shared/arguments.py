@@ -26,6 +26,15 @@ def checked_levels(levels: Any, name: str, top: float) -> np.ndarray:
     return np.append(array[array < top], top)
 
 
+def checked_numbers(name: str, given: Any) -> np.ndarray:
+    """A number as an array of no axes, or a list of numbers as one of one axis."""
+    if isinstance(given, str) or not np.iterable(given):
+        return np.array(checks.number(name, given))
+    if not (numbers := [checks.number(f"{name}[{k}]", entry) for k, entry in enumerate(given)]):
+        raise ValueError(f"{name} is an empty list. Give a number, or a list of numbers.")
+    return np.array(numbers)
+
+
 def checked_error(relative_error: Any) -> float:
     if not 0 < (error := checks.number("relative_error", relative_error)) < 1:
         raise ValueError(

@@ -1,12 +1,16 @@
 """The interval of a probability from quasi-random replicates, which each entry of a curve keeps."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ..._engine.results.estimates import Estimate, Numbers, extend, plain
+from ..._engine.results.pooling import from_logs
+from .sizing import Replicates
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -45,3 +49,33 @@ class Probability(Estimate):
         quantile = self._quantile(level)
         term = (2 * quantile**2 + 1) / (6 * math.sqrt(len(self.samples)))
         return 2 * self._skewness * term / quantile
+
+
+def pooled_probability(
+    runs: Sequence[Replicates], count: int, entries: np.ndarray, cost: int, warn: bool = True
+) -> Probability:
+    """These ``entries`` of ``count``, of which the runs have the first ones and the rest are 0.
+
+    Replicates can all agree, on a lattice or a likely event. So an error is at least one draw's.
+    """
+    logs, sizes, skewnesses = (
+        np.concatenate(parts, axis=-1)
+        for parts in zip(
+            *((r.logs, np.full(r.logs.shape[1], r.size), r.skewnesses) for r in runs), strict=True
+        )
+    )
+    lacking = count - len(sizes)
+    logs = np.pad(logs, ((0, 0), (0, lacking)), constant_values=-np.inf)
+    logs -= np.maximum(logsumexp(logs, axis=0) - math.log(len(logs)), 0)  # it cannot pass 1
+    estimate = from_logs(logs[:, entries], cost=cost, warn=warn)
+    least = 0.3 / np.pad(sizes, (0, lacking), "edge")[entries] / math.sqrt(len(logs))
+    relative = np.maximum(estimate.relative_error, least)
+    return extend(
+        estimate,
+        Probability,
+        value=plain(np.minimum(estimate.value, 1)),
+        log_value=plain(np.minimum(estimate.log_value, 0)),
+        std_error=plain(relative * estimate.value),
+        relative_error=plain(relative),
+        _skewness=plain(np.pad(skewnesses, (0, lacking))[entries]),
+    )

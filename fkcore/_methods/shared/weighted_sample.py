@@ -16,6 +16,12 @@ from ..._engine.validation import checks
 
 Sampled = TypeVar("Sampled", bound="SampledEstimate")
 
+HEAVY_TAIL = (
+    "The values have so heavy a tail that their mean may have no variance, or not exist. Both the "
+    "mean and its error bar may be far too small. Use quantiles, or cap the values."
+)
+_CHECKED_COLUMNS = 20
+
 
 class BlockSample(NamedTuple):
     """What a block sends back."""
@@ -98,7 +104,10 @@ class SampledEstimate(Estimate):
             extinct_at=self.extinct_at,
             zero_is_a_miss=bool(np.isin(values, (0, 1)).all()),
         )
-        return extend(mean, Estimate, _cost_unit=self._cost_unit)
+        mean = extend(mean, Estimate, _cost_unit=self._cost_unit)
+        columns = values.reshape(len(values), -1).T[:_CHECKED_COLUMNS]
+        heavy = any(is_heavy(np.abs(x - np.median(x)), self.weights) for x in columns)
+        return with_warning(mean, HEAVY_TAIL) if heavy else mean
 
     def _stages(self) -> Estimate:
         """Made on request, so that its warnings do not repeat those of the estimate itself."""
@@ -114,6 +123,24 @@ class SamplerEstimate(SampledEstimate):
     def normalizers(self) -> Estimate:
         """Z_1, ..., Z_n: the constant after each factor. The last is the estimate itself."""
         return self._stages()
+
+
+def is_heavy(values: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether the upper tail falls as a power of about 2.5 or less.
+
+    Then its quantiles spread out, and the mean excess over them grows (Embrechts, Klüppelberg and
+    Mikosch, 1997, section 6.2). A far mode of a light tail does only the second.
+    """
+    order = np.argsort(-values)
+    values, weights = values[order], weights[order] / weights.sum()
+    levels = values[weights.cumsum().searchsorted([0.3, 0.1, 0.03, 0.01]).clip(max=len(order) - 1)]
+    if values[0] == np.inf or np.sum(values > levels[2]) < 10:
+        return bool(values[0] == np.inf)
+    near, far = (
+        np.average(values[values > a] - a, weights=weights[values > a]) for a in levels[::2]
+    )
+    gaps = np.diff(levels)
+    return bool(far > 2.5 * near and gaps[1] > 1.3 * gaps[0] > 0 and gaps[2] > gaps[1])
 
 
 def _ratio_error(sums: np.ndarray, shares: np.ndarray, signed: bool) -> OneRun:

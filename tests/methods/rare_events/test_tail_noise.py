@@ -1,4 +1,4 @@
-"""The noise that steering reaches, and the noise that it must leave alone."""
+"""The noise that a proposal reaches, and the noise that it must leave alone."""
 
 import numba
 import numpy as np
@@ -7,14 +7,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 from scipy.stats import norm
-from tail_models import GAUSSIAN, assert_close, out_of_reach, state, walk
+from tail_models import GAUSSIAN, assert_close, first_passages, out_of_reach, state, walk
 
 import fkcore as fk
 from fkcore._engine.core.random import stream
 from fkcore._engine.draws.inversion import InverseGenerator
-from fkcore._kernels.steering import invert_counts, push
+from fkcore._kernels.noise import invert_counts, push
 
 Z = np.array([-7.0, -4.2, -1.3, -0.1, 0.4, 2.2, 5.5, 7.0])
+PUBLIC = [
+    name
+    for name in dir(np.random.Generator)
+    if "size" in (getattr(np.random.Generator, name).__doc__ or "").partition("\n\n")[0]
+]
 LAWS = {
     "normal": ((1, 2), stats.norm(1, 2)),
     "uniform": ((1, 3), stats.uniform(1, 2)),
@@ -38,6 +43,7 @@ LAWS = {
     "poisson": ((37.5,), stats.poisson(37.5)),
     "binomial": ((100, 0.1), stats.binom(100, 0.1)),
     "negative_binomial": ((2.5, 0.3), stats.nbinom(2.5, 0.3)),
+    "hypergeometric": ((30, 50, 20), stats.hypergeom(80, 30, 20)),
     "integers": ((3, 10), stats.randint(3, 10)),
 }
 
@@ -45,7 +51,7 @@ LAWS = {
 def served(z=Z):
     return InverseGenerator(
         stream([1], 0),
-        lambda law, shape: z.reshape(shape).copy() if np.prod(shape) == z.size else None,
+        lambda law, shape: z.reshape(shape).copy() if shape and np.prod(shape) == z.size else None,
     )
 
 
@@ -76,6 +82,58 @@ def test_numpys_conventions_hold():
         rng.poisson(-1.0, len(Z))
     with pytest.raises(TypeError):
         rng.pareto(size=len(Z))
+
+
+NUMBERS = st.sampled_from([0, 1, 2, 0.3, 2.5, 7, np.int64(3), np.float32(0.5), -1, [1, 2], [[0.5]]])
+SIZES = st.sampled_from([None, (), 0, 2, (3, 2), [2]])
+PARAMETERS = {
+    **{name: st.lists(NUMBERS, max_size=3) for name in PUBLIC},
+    "integers": st.lists(NUMBERS | st.sampled_from([2**63, 2**64, -2.5]), min_size=1, max_size=2),
+    "choice": st.sampled_from([[5], [["a", "b"]], [np.eye(2)]]),
+    "multinomial": st.tuples(
+        NUMBERS, st.sampled_from([[0.2, 0.8], [0.1, 0, 0.3], [[0.5, 0.5]] * 2])
+    ),
+    "dirichlet": st.sampled_from([[[1, 2]], [[0.01, 0.01]], [[0.5, 0, 3]], [[-1, 1]]]),
+    "multivariate_normal": st.just([[0, 1], [[1, 0.5], [0.5, 2]]]),
+    "multivariate_hypergeometric": st.just([[3, 4], 2]),
+}
+OPTIONS = {
+    "integers": [{"endpoint": True}, {"dtype": np.uint64}, {"dtype": bool}, {"dtype": np.int8}],
+    "choice": [{"p": [1e-6, 1 - 1e-6]}, {"p": [0.4, 0.001, 0.2, 0.01, 0.389]}, {"replace": False}],
+    **{name: [{"dtype": np.float32}] for name in PUBLIC if name == "random" or "standard" in name},
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+@settings(max_examples=25)
+@given(data=st.data())
+def test_every_method_draws_what_numpys_does(name, data):
+    arguments, options = (
+        data.draw(PARAMETERS[name]),
+        data.draw(st.sampled_from([{}, *OPTIONS.get(name, [])])),
+    )
+    plain, normals = np.random.default_rng(1), np.random.default_rng(2)
+    inverse = InverseGenerator(
+        stream([1], 0), lambda law, shape: None if shape is None else normals.normal(size=shape)
+    )
+
+    def outcome(rng, **size):
+        try:
+            return getattr(rng, name)(*arguments, **options, **size)
+        except (TypeError, ValueError, OverflowError):
+            return None
+
+    size = {"size": data.draw(SIZES)}
+    expected, many = outcome(plain, **size), outcome(plain, size=2000)
+    for rng in (stream([1], 0), inverse):
+        drawn = outcome(rng, **size)
+        assert np.shape(drawn) == np.shape(expected) and (drawn is None) == (expected is None)
+        assert np.asarray(drawn).dtype == np.asarray(expected).dtype
+        if many is not None and many.dtype.kind in "biuf" and np.isfinite(many).all():
+            ours, theirs = (
+                x.reshape(2000, -1)[:, 0] * 1.0 for x in (outcome(rng, size=2000), many)
+            )
+            assert stats.ks_2samp(ours.round(12), theirs.round(12), method="asymp").pvalue > 1e-6
 
 
 def test_choice_keeps_its_law_and_puts_a_rare_category_in_a_tail():
@@ -142,24 +200,19 @@ def five_deviations(chain, score=state, **options):
             axis=1
         ),
         lambda rng, size: rng.normal(size=(64, size)).sum(axis=0) / 8,
+        lambda rng, size: rng.spawn(1)[0].normal(size=size),
         lambda rng, size: sum(rng.standard_normal((size, 1))[:, 0] for _ in range(4)) / 2,
     ],
 )
 def test_noise_is_reached_however_it_is_asked_for(draw):
     p = five_deviations(walk(draw))
-    assert p.method.startswith("steered")
+    assert p.method.startswith("importance sampling")
     assert "Not searched" not in repr(p)
     assert p.cost < 12 * 25_000
 
 
 def in_sorted_order(rng, t, x):
     x[np.argsort(x)] += rng.normal(size=len(x))
-    return x
-
-
-def by_sign(rng, t, x):
-    for side in (x > 0, x <= 0):
-        x[side] += rng.normal(size=side.sum())
     return x
 
 
@@ -183,10 +236,9 @@ def half_hidden(rng, t, x):
     [
         (in_sorted_order, "rng.normal in step"),
         (lambda rng, t, x: x + rng.normal(size=len(x))[::-1], "rng.normal in step"),
-        (by_sign, "rng.normal in step"),
         (lambda rng, t, x: x + rng.normal(size=2 * len(x))[::2], "rng.normal in step"),
-        (compiled, "noise that no steerable"),
-        (half_hidden, "noise that no steerable"),
+        (compiled, "noise that does not come"),
+        (half_hidden, "noise that does not come"),
     ],
 )
 def test_noise_that_is_not_reached_is_named_and_does_no_harm(step, named):
@@ -202,7 +254,47 @@ def test_a_changing_number_of_draws():
 
     counts = np.arange(1, 100)
     exact = stats.poisson.pmf(counts, 12) @ stats.gamma.sf(35, counts)
-    assert_close(fk.tail_probability(walk(claims), state, 35, horizon=12, rng=1), exact)
+    assert_close(p := fk.tail_probability(walk(claims), state, 35, horizon=12, rng=1), exact)
+    assert p.cost < 12 * 60_000 and "Not searched" not in p.method
+
+
+def test_draws_for_the_rows_under_a_mask():
+    def by_sign(rng, t, x):
+        for side in (x > 0, x <= 0):
+            x[side] += rng.normal(size=side.sum())
+        return x
+
+    assert five_deviations(fk.Chain(GAUSSIAN.initial, by_sign)).cost < 12 * 40_000
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_draws_that_go_to_other_rows_only_near_the_event(seed):
+    def step(rng, t, x):
+        z, on = rng.normal(size=len(x)), x < 9
+        x[on] += z[: on.sum()]
+        return x
+
+    p = fk.tail_probability(fk.Chain(GAUSSIAN.initial, step), state, 9, horizon=10, rng=seed)
+    assert_close(p, first_passages(1, 0, 9, 10).sum())
+    assert "Not searched: rng.normal in step" in p.method
+
+
+@pytest.mark.parametrize(
+    ("outcome", "words"),
+    [
+        (lambda u: 30 * (abs(u - 0.3) < 5e-7), "had no effect"),
+        (lambda u: np.array([0, 30, -1])[np.searchsorted([0.3, 0.300001], u)], "between two"),
+    ],
+)
+def test_a_narrow_range_within_a_uniform_is_warned_of(outcome, words):
+    chain = walk(lambda rng, size: rng.normal(size=size) + outcome(rng.random(size)))
+    with pytest.warns(fk.EstimateWarning, match=f"rng.random in step .*{words}.*rng.choice"):
+        fk.tail_probability(chain, state, 10, horizon=10, rng=1)
+
+
+def test_a_law_that_takes_no_normal_is_named():
+    chain = walk(lambda rng, size: rng.normal(size=size) + 0 * rng.zipf(3, size))
+    assert "Not searched: rng.zipf in step" in five_deviations(chain).method
 
 
 def test_steer_false_serves_plain_noise_and_says_so():
@@ -225,7 +317,7 @@ def test_steer_true_warns_if_it_can_do_nothing():
         five_deviations(out_of_reach(GAUSSIAN), steer=True)
 
 
-def test_objects_are_steered_by_their_score():
+def test_objects_are_read_by_their_numbers():
     def initial(rng, size):
         return np.array([{"x": 0.0} for _ in range(size)])
 
@@ -235,7 +327,7 @@ def test_objects_are_steered_by_their_score():
         return parts
 
     p = five_deviations(fk.Chain(initial, step), lambda t, parts: np.array([a["x"] for a in parts]))
-    assert "only the score was read" in p.method
+    assert p.method.startswith("importance sampling")
 
 
 @pytest.mark.parametrize("failure", [np.nan, np.inf])

@@ -1,6 +1,7 @@
 """First passages, lists of thresholds, quantiles and paths, by each method."""
 
-import cloudpickle
+import pickle
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -94,7 +95,7 @@ def test_a_list_in_any_order_with_repeats(steer):
     assert p.value[0] == p.value[3]
     assert p[1].value == p.value[1]
     assert (p.interval()[1] > p.value).all()
-    assert "18" in repr(cloudpickle.loads(cloudpickle.dumps(p)).model.log_potential)
+    assert "18" in repr(pickle.loads(pickle.dumps(p)).model.log_potential)
     figure, ax = plots.panels()
     line = plots.exceedance(ax, p).lines[0]
     np.testing.assert_array_equal(line.get_xdata(), np.sort(thresholds))
@@ -116,12 +117,46 @@ def test_an_impossible_threshold_does_not_lose_the_others(steer):
     assert p.value[1] == 0
 
 
-@pytest.mark.parametrize("probability", [0.7, 0.01, 1e-9])
+@pytest.mark.parametrize("probability", [0.99, 0.7, 0.01, 1e-9])
 def test_quantile(probability, steer):
     level = fk.tail_quantile(GAUSSIAN, state, probability, horizon=16, steer=steer, rng=1)
     exact = 4 * norm.isf(probability)
     assert abs(level.value - exact) < 4.5 * level.std_error
-    assert level.std_error < 0.1 * probability / norm.pdf(exact, scale=4)
+    assert level.std_error < 0.1 * min(probability, 1 - probability) / norm.pdf(exact, scale=4)
+    shortfall = level.shortfall
+    assert abs(shortfall.value - 4 * norm.pdf(exact / 4) / probability) < 4.5 * shortfall.std_error
+
+
+def test_a_list_of_probabilities(steer):
+    chances = np.array([1e-5, 0.2, 2e-5, 1e-3])
+    level = fk.tail_quantile(GAUSSIAN, state, chances, horizon=16, steer=steer, rng=1)
+    assert (np.abs(level.value - 4 * norm.isf(chances)) < 4.5 * level.std_error).all()
+    assert level.shortfall.value.shape == (4,) and "probability" in level._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("loss", "probability"),
+    [
+        (lambda x: np.maximum(x - 12, 0), 1e-5),
+        (lambda x: np.maximum(x - 12, 0), 2e-4),
+        (lambda x: np.maximum(x - 12, 0), 5e-5),
+        (lambda x: np.minimum(x, 12), 5e-5),
+        (lambda x: np.minimum(x, 12), 1e-7),
+    ],
+)
+def test_quantile_of_a_loss_with_a_floor_or_a_cap(loss, probability, steer):
+    level = fk.tail_quantile(
+        GAUSSIAN, lambda t, x: loss(x), probability, horizon=10, steer=steer, rng=1
+    )
+    assert abs(level.value - loss(10**0.5 * norm.isf(probability))) <= 4.5 * level.std_error < 0.3
+
+
+def test_a_shortfall_warns_of_a_tail_too_heavy_for_a_mean(steer):
+    chain = walk(lambda rng, size: rng.pareto(0.9, size))
+    level = fk.tail_quantile(chain, state, 0.01, horizon=1, steer=steer, rng=1)
+    assert abs(level.value - stats.lomax.isf(0.01, 0.9)) < 4.5 * level.std_error
+    with pytest.warns(fk.EstimateWarning, match="so heavy a tail"):
+        assert level.shortfall.notes
 
 
 def test_quantile_of_the_highest_score(steer):

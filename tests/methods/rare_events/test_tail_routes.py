@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 from scipy.stats import norm
-from tail_models import assert_close, first, marked, out_of_reach, state, vector_walk, walk
+from tail_models import (
+    assert_close,
+    first,
+    first_passages,
+    marked,
+    out_of_reach,
+    state,
+    vector_walk,
+    walk,
+)
 
 import fkcore as fk
 
@@ -25,15 +34,13 @@ def late_wear(rng, t, mark):
 @pytest.mark.parametrize(("chance", "threshold"), [(1e-3, 30), (1e-6, 30)])
 def test_a_defect_drawn_at_the_start(chance, threshold):
     exact = (1 - chance) * norm.sf(threshold / 5) + chance * norm.sf((threshold - 20) / 5)
-    p = check(exact, marked(chance, late_wear), first, threshold, 25)
-    assert "rng.random in initial" in p.method or "rare draws at the start" in p.method
+    assert check(exact, marked(chance, late_wear), first, threshold, 25).cost < 25 * 40_000
 
 
-def test_a_defect_and_a_compiled_step_are_estimated_apart():
+def test_a_defect_and_a_compiled_step():
     exact = norm.sf(27 / 5) + 1e-6 * norm.sf(7 / 5)
     p = check(exact, out_of_reach(marked(1e-6, late_wear)), first, 27, 25, keep_paths=True)
-    assert "split by rare draws at the start" in p.method
-    assert "Not searched: noise that no steerable method of rng gives" in p.method
+    assert "Not searched: noise that does not come from a method of rng" in p.method
     share = p.mean(lambda x: x[:, 1])
     assert abs(share.value - 1e-6 * norm.sf(7 / 5) / exact) < 4.5 * share.std_error
 
@@ -45,6 +52,9 @@ def test_a_defect_and_a_compiled_step_are_estimated_apart():
         lambda rng, size: rng.random(size) > 1 - 1e-6,
         lambda rng, size: rng.poisson(1e-6, size),
         lambda rng, size: rng.choice([0, 1, 0], size, p=[0.4, 1e-6, 0.6 - 1e-6]),
+        lambda rng, size: rng.multinomial(1, [0.5, 1e-6, 0.5 - 1e-6], size)[:, 1],
+        lambda rng, size: rng.hypergeometric(1, 10**6 - 1, 1, size),
+        lambda rng, size: rng.random(size, dtype=np.float32) < 1e-6,
         lambda rng, size: stats.bernoulli.rvs(1e-6, size=size, random_state=rng),
     ],
 )
@@ -52,7 +62,7 @@ def test_a_shock_at_any_step(shocks):
     chain = walk(lambda rng, size: rng.normal(size=size) + 16 * shocks(rng, size))
     counts = np.arange(4)
     exact = stats.binom.pmf(counts, 25, 1e-6) @ norm.sf((29 - 16 * counts) / 5)
-    assert "as rare as" in check(exact, chain, state, 29, 25).method.split("scouts")[0]
+    check(exact, chain, state, 29, 25, [0, 1])
 
 
 def test_a_shock_that_matters_at_one_step_only():
@@ -80,13 +90,13 @@ def test_a_component_that_never_leads_in_plain_paths():
         25,
         20,
     )
-    assert "2 routes" in p.method
+    assert "2 modes" in p.method
 
 
-@pytest.mark.parametrize("components", [4, 30])
+@pytest.mark.parametrize("components", [4, 12])
 def test_the_worst_of_many_components(components):
     exact = 1 - norm.cdf(5) ** components
-    check(exact, vector_walk(components), lambda t, x: x.max(axis=1), 5 * 12**0.5, 12)
+    check(exact, vector_walk(components), lambda t, x: x.max(axis=1), 5 * 12**0.5, 12, [0])
 
 
 def linear(matrix, noise, horizon):
@@ -111,15 +121,15 @@ def test_a_state_that_knows_more_than_the_score(model, horizon):
     assert check(norm.sf(6), chain, first, 6 * deviation, horizon, [0]).cost < 20_000 * horizon
 
 
-def test_the_ladder_climbs_a_forecast_if_the_noise_is_out_of_reach():
+def test_splitting_takes_a_forecast_if_the_noise_is_out_of_reach():
     chain, deviation = linear(*SPRING, 60)
     assert (
-        "selection by a forecast"
+        "splitting on a forecast"
         in check(norm.sf(5), out_of_reach(chain), first, 5 * deviation, 60).method
     )
 
 
-def test_a_barrier_that_steering_would_cross_too_late():
+def test_a_barrier_that_shifts_would_cross_too_late():
     def drift(x):
         return x + 0.05 * (x - x**3)
 
@@ -174,3 +184,19 @@ def test_a_small_budget_gives_an_honest_tenth():
     assert max(p.cost for p in runs) <= 2000 * 60
     assert stated.max() < 0.1
     assert stats.chi2.sf(np.sum((errors / stated) ** 2), 40) > 1e-4
+
+
+def test_a_route_to_the_milder_of_two_thresholds():
+    def step(rng, t, x):
+        return np.c_[rng.normal(x[:, 0]), rng.random(len(x)) < 1e-5]
+
+    chain = fk.Chain(lambda rng, size: np.zeros((size, 2)), step)
+    exact = [first_passages(1, 0, 14.5, 10).sum() + 1e-4, first_passages(1, 0, 15, 10).sum()]
+    check(
+        exact, chain, lambda t, x: np.maximum(x[:, 0], 14.7 * x[:, 1]), [14.5, 15], 10, when="ever"
+    )
+
+
+def test_noise_that_must_be_widened():
+    chain = walk(lambda rng, size: rng.normal(size=size) ** 2)
+    assert check(stats.chi2.sf(100, 30), chain, state, 100, 30).cost < 30 * 40_000

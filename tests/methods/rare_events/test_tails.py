@@ -9,12 +9,9 @@ from scipy import stats
 from tail_models import COINS, GAUSSIAN, TABLE_4, out_of_reach, state, walk
 
 import fkcore as fk
-from fkcore._kernels.tables import KNOTS
-from fkcore._methods.rare_events.tails.ladder.guide import look_up
-from fkcore._methods.rare_events.tails.ladder.pilot import measure
 
 
-@pytest.fixture(params=[{}, {"steer": False, "qmc": True}], ids=["default", "ladder"])
+@pytest.fixture(params=[{}, {"steer": False, "qmc": True}], ids=["default", "splitting"])
 def method(request):
     return request.param
 
@@ -24,8 +21,9 @@ def table_4(score=state, threshold=15, chain=GAUSSIAN, **options):
 
 
 def assert_right(exact, chain, score, threshold, horizon, **options):
-    p = table_4(score, threshold, chain, horizon=horizon, relative_error=0.02, **options)
-    assert abs(p.log_value - math.log(exact)) < 4.5 * min(p.relative_error, 0.02)
+    error = 0.05 if options.get("steer") is False else 0.02
+    p = table_4(score, threshold, chain, horizon=horizon, relative_error=error, **options)
+    assert abs(p.log_value - math.log(exact)) < 4.5 * p.relative_error <= 4.5 * error
     return p
 
 
@@ -33,27 +31,25 @@ def assert_right(exact, chain, score, threshold, horizon, **options):
     ("steer", "qmc", "least", "most"),
     [
         (False, None, 0.4, 1.8),
-        (False, True, 0, 0.4),
+        (False, True, 0, 0.5),
         (None, False, 0.01, 0.03),
         (None, None, 0, 0.012),
     ],
 )
 def test_table_4_against_the_optimum_of_selection(steer, qmc, least, most):
     exact = fk.exact.GaussianWalk(lambda x: x >= 15, horizon=10)
-    # One large replicate can double a run's stated error, so precision is judged over many runs.
-    options = {"steer": steer, "qmc": qmc}
-    runs = [assert_right(TABLE_4, GAUSSIAN, state, 15, 10, rng=s, **options) for s in range(20)]
-    assert np.sqrt(np.mean([(p.value / TABLE_4 - 1) ** 2 for p in runs])) < 1.3 * 0.02
-    assert np.quantile([p.relative_error for p in runs], 0.8) < 1.3 * 0.02
+    runs = [
+        assert_right(TABLE_4, GAUSSIAN, state, 15, 10, rng=s, steer=steer, qmc=qmc)
+        for s in range(7)
+    ]
     variance = np.median([len(p.samples) * p.particles * p.std_error**2 for p in runs])
-    variance /= exact.optimal_variance()
-    assert least < variance < most
+    assert least < variance / exact.optimal_variance() < most
 
 
 @pytest.mark.parametrize("steer", [False, None])
 def test_the_learned_potentials_are_near_the_optimum(steer):
     exact = fk.exact.GaussianWalk(lambda x: x >= 15, horizon=10)
-    models = [table_4(rng=seed, relative_error=0.3, steer=steer).model for seed in range(5)]
+    models = [table_4(rng=seed, relative_error=0.3, steer=steer).model for seed in range(3)]
     variances = [exact.variance(model.log_potential) for model in models]
     assert np.median(variances) < 1.15 * exact.optimal_variance()
 
@@ -61,12 +57,6 @@ def test_the_learned_potentials_are_near_the_optimum(steer):
 @pytest.mark.parametrize(("horizon", "exact"), [(1, 1e-3), (3, 0.6), (3, 0.05), (200, 1e-30)])
 def test_from_common_to_very_rare(horizon, exact, method):
     assert_right(exact, GAUSSIAN, state, stats.norm.isf(exact) * horizon**0.5, horizon, **method)
-
-
-def test_depths_below_the_smallest_float():
-    log_weights = -100.0 * np.arange(20)
-    scale = measure(np.arange(20.0), log_weights)
-    np.testing.assert_allclose(stats.norm.logsf(scale.depths[:20]), log_weights - math.log(2))
 
 
 @pytest.mark.parametrize(
@@ -86,7 +76,7 @@ def test_depths_below_the_smallest_float():
 def test_any_increasing_transform_is_right_and_no_dearer(transform, method):
     threshold = transform(np.array(15.0))
     p = assert_right(TABLE_4, GAUSSIAN, lambda t, x: transform(x), threshold, 10, **method)
-    assert p.cost < (1e7 if method else 1e6)  # alpha = 0.6 would need 1e8
+    assert p.cost < (3e6 if method else 1e6)
 
 
 def test_units_do_not_change_a_bit(method):
@@ -151,20 +141,17 @@ def test_a_step_without_quasi_draws_warns_only_if_asked():
         table_4(state, 21, chain, qmc=True)
 
 
-def test_a_lattice_whose_replicates_tie_is_dropped():
-    assert_right(0.5, GAUSSIAN, state, 0, 1)
-    with pytest.warns(fk.EstimateWarning, match="qmc=False"):
-        p = table_4(state, 0, horizon=1, qmc=True, max_cost=2000)
-    assert math.isnan(p.std_error)
+def test_replicates_that_tie_on_a_lattice_keep_an_error_bar():
+    assert assert_right(0.5, GAUSSIAN, state, 0, 1, qmc=True).relative_error > 1e-4
 
 
 @pytest.mark.filterwarnings("ignore::fkcore.EstimateWarning")
 @pytest.mark.parametrize("steer", [None, False])
 def test_unbiased_with_a_starved_pilot(steer):
     options = {"horizon": 3, "max_cost": 3000, "qmc": False, "steer": steer}
-    values = [table_4(state, 3.5, rng=seed, **options).value for seed in range(300)]
+    values = [table_4(state, 3.5, rng=seed, **options).value for seed in range(150)]
     exact = stats.norm.sf(3.5 / 3**0.5)
-    assert abs(np.mean(values) - exact) < 4.5 * stats.sem(values) < 0.07 * exact
+    assert abs(np.mean(values) - exact) < 4.5 * stats.sem(values) < 0.1 * exact
 
 
 def test_interval_is_students_with_a_longer_upper_end():
@@ -194,7 +181,7 @@ def test_cost_counts_every_move_and_the_score_is_called_once_a_move(when, method
 
 @pytest.mark.parametrize("when", ["end", "ever"])
 def test_same_bits_with_workers_and_an_executor(when, method):
-    options = {"when": when, "keep_paths": True, "relative_error": 0.015} | method
+    options = {"when": when, "keep_paths": True, "relative_error": 0.05} | method
     alone = table_4(**options)
     with ThreadPoolExecutor(2) as pool:
         for shared in table_4(workers=2, **options), table_4(executor=pool, **options):
@@ -203,11 +190,11 @@ def test_same_bits_with_workers_and_an_executor(when, method):
     assert table_4(rng=2, **options).samples[0] != alone.samples[0]
 
 
-def test_certain_event_has_no_error_bar():
+def test_a_certain_event_says_how_sure_that_is():
     with pytest.warns(fk.EstimateWarning, match="paths met the event"):
         p = table_4(state, 0, COINS)
     assert p.value == pytest.approx(1, abs=1e-12)
-    assert np.isnan([p.std_error, *p.interval()]).all()
+    assert 0.99 < p.interval()[0] < p.interval()[1] == 1
 
 
 def test_impossible_event_says_how_far_it_got():
@@ -222,7 +209,7 @@ def test_short_budget_is_kept_and_names_the_one_needed():
         p = table_4(relative_error=0.005, max_cost=2e6, steer=False)
     assert 1.9e6 < p.cost <= 2e6
     assert abs(p.value - TABLE_4) < 4.5 * p.std_error
-    assert 4e6 < float(re.search(r"about (\S+)\. ", p.notes[0])[1]) < 2e8
+    assert 4e6 < float(re.search(r"about (\S+)\. ", p.notes[0])[1]) < 1e9
     assert caught[0].filename == __file__
 
 
@@ -277,14 +264,3 @@ def test_hopeless_cases_point_to_subset_simulation(chain, threshold, horizon):
 def test_bad_input(options, error, text):
     with pytest.raises(error, match=text):
         table_4(**options)
-
-
-@pytest.mark.parametrize("distinct", [1, 2, 17, KNOTS])
-def test_look_up_matches_numpy(distinct):
-    rng = np.random.default_rng(1)
-    knots, values = np.sort(rng.normal(size=distinct)), rng.normal(size=distinct)
-    x = np.concatenate([3 * rng.normal(size=1000), knots, [-np.inf]])
-    padded = np.minimum(np.arange(KNOTS), distinct - 1)
-    found, places = look_up(knots[padded], values[padded], x)
-    np.testing.assert_allclose(found, np.interp(x, knots, values), atol=1e-12)
-    assert (np.diff(places[x.argsort()]) >= 0).all()

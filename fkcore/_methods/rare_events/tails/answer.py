@@ -1,121 +1,93 @@
-"""The answer at some levels: one final run for each stratum of the start, and their sum."""
+"""The answer at a threshold, and at the levels above it that the same paths serve."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .budget import Budget
-from .event import log_sum
-from .replicates import FINAL_REPLICATES, Plan, Replicates, run
-from .solve import Options, Solver
-from .steering.explore import explore
-from .steering.paths import Setting
-from .steering.record import Record
-from .steering.search import NEGLIGIBLE
+from ...shared.sizing import STEADY, Budget, extend_to
+from .arguments import LEAST_PATHS
+from .choice import Choice, choose
+from .problem import MisalignedError, Problem
+from .runs import FINAL_REPLICATES, MethodRun
+from .survey import Survey, survey
 
-_MOST_SPLITS = 3
-_UNMARKED_PATHS = 200_000  # a bound on what the unmarked cost, since they may never hit
+Learned = TypeVar("Learned")
+
+_LEAST_FINAL = 2048
+_LEAP = 16  # a final run starts with at most so many times the paths of the trial that sized it
 
 
-@dataclass
-class Stratum:
-    """The paths with some rare marks at the start and without others. Mostly it is all paths."""
+class Question:
+    """A simulator, surveyed when it is first asked about a level."""
 
-    log_chance: float
-    solver: Solver
-    plan: Plan
-    latest: Replicates  # the last trial, until there is a final run
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._survey: Survey | None = None
 
-    @property
-    def log_value(self) -> float:
-        return self.log_chance + self.latest.log_value
+    def learn(
+        self, work: Callable[[Problem, Survey], Learned], levels: Any, budget: Budget
+    ) -> Learned:
+        """The work is begun again without any draws that prove to move other rows than theirs."""
+        while True:
+            try:
+                if self._survey is None:
+                    setting, self._survey = survey(replace(self.problem, budget=budget))
+                    self.problem = replace(self.problem, setting=setting)
+                return work(self.problem.at(levels, budget), self._survey)
+            except MisalignedError:
+                setting, self._survey = self.problem.setting, None
+                layout = setting.layout.without(self.problem.remarked("crossing"))
+                self.problem = replace(self.problem, setting=replace(setting, layout=layout))
+
+    def part(self, questions: int) -> Budget:
+        """For the first of so many. It may answer others too, but must leave enough for each."""
+        budget, horizon = self.problem.budget, self.problem.setting.event.horizon
+        spare = 1 - (questions - 1) * LEAST_PATHS * horizon / max(budget.left, 1)
+        return budget.part(max(min(spare, 1 / 3), 1 / questions))
+
+    def choose(self, levels: Any, budget: Budget) -> Choice:
+        budget.running.announce(f"pilot runs for the threshold {levels[0]:g}")
+        return self.learn(choose, levels, budget)
 
 
 class Answer:
-    """Learns and tries the methods when it is made. `finish` then makes the runs that count."""
+    """A final run that aims at the first of the ``levels``, and is sized for the ``judged`` ones."""
 
     def __init__(
-        self, setting: Setting, plain: Record | None, options: Options, budget: Budget
+        self,
+        question: Question,
+        choice: Choice,
+        levels: np.ndarray,
+        judged: slice = slice(None),
+        keep_paths: bool = False,
     ) -> None:
-        self.event, self._options = setting.event, options
-        budget.running.announce(f"pilot runs for the threshold {self.event.threshold:g}")
-        plain = plain and replace(plain, event=setting.event)
-        self.strata = self._stratify(setting, plain, budget, 0.0, _MOST_SPLITS)
-
-    def _stratify(
-        self, setting: Setting, plain: Record | None, budget: Budget, log_chance: float, splits: int
-    ) -> list[Stratum]:
-        solver = Solver(setting, plain, self._options, budget)
-        if not (mark := splits and solver.mark()):
-            plan = solver.choose()
-            return [Stratum(log_chance, solver, plan, plan.trial)]
-        strata: list[Stratum] = []
-        for marked in (True, False):
-            most = math.inf if marked else 4 * budget.cost + _UNMARKED_PATHS * self.event.horizon
-            part = budget.part(0.4 if marked else 0.6, most)
-            given = explore(mark.given(setting, marked), True, part)
-            strata += self._stratify(*given, part, log_chance + mark.log_chance(marked), splits - 1)
-        return strata
+        assert choice.trial
+        self.choice, self.levels, self._judged = choice, levels, judged
+        self._problem, self._trial = question.problem, choice.trial.sums
+        self.run = MethodRun(choice.trial.method, FINAL_REPLICATES, keep_paths)
 
     @property
-    def log_value(self) -> float:
-        return log_sum(np.array([stratum.log_value for stratum in self.strata]))
-
-    def share(self, stratum: Stratum) -> float:
-        return math.exp(stratum.log_value - self.log_value) if stratum.log_value > -np.inf else 0.0
+    def steady(self) -> bool:
+        return bool(self.run.sums.spreads[self._judged].max() <= STEADY)
 
     @property
-    def logs(self) -> np.ndarray:
-        """(FINAL_REPLICATES, levels), after `finish`."""
-        parts = [s.log_chance + s.latest.merged(FINAL_REPLICATES) for s in self.strata]
-        return np.logaddexp.reduce(parts, axis=0)
+    def error(self) -> float:
+        return float(self.run.sums.errors[self._judged].max())
 
-    @property
-    def log_curve(self) -> np.ndarray:
-        """The estimate at each level, from the latest runs."""
-        return np.logaddexp.reduce(
-            [s.log_chance + s.latest.merged(1)[0] for s in self.strata], axis=0
+    def complete(self, error: float, budget: Budget, needed: float = 0, least: float = 0) -> None:
+        """A replicate has ``needed`` paths as a trial has it, and all have at ``least`` so many."""
+        problem, run = self._problem.at(self.levels, budget), self.run
+        budget.running.announce(f"final run for the threshold {self.levels[0]:g}")
+
+        def affordable() -> int:
+            return problem.paths() // FINAL_REPLICATES
+
+        size = max(
+            min(needed, _LEAP * self._trial.size), max(least, _LEAST_FINAL) / FINAL_REPLICATES
         )
-
-    @property
-    def skewnesses(self) -> np.ndarray:
-        main = max(self.strata, key=self.share)
-        return np.maximum(main.plan.trial.skewnesses, main.latest.skewnesses)
-
-    def efforts(self) -> np.ndarray:
-        """How many times the threshold's run each level would need, as the trials suggest it."""
-        efforts = np.zeros(len(self.event.levels))
-        for stratum in self.strata:
-            trial = stratum.plan.trial
-            if 0 < trial.relative_variance < math.inf:
-                efforts = np.maximum(efforts, trial.relative_variances / trial.relative_variance)
-        efforts[efforts == 0] = np.inf
-        efforts[self.event.aimed_at] = 1
-        return efforts
-
-    def finish(self, effort: float, budget: Budget, keep_paths: bool = False) -> None:
-        """Fix the size of every run, so many times what the threshold needs, and then make them."""
-        budget.running.announce(f"final run for the threshold {self.event.threshold:g}")
-        sizes = []
-        for stratum in self.strata:
-            method, trial, needed = stratum.plan
-            share = self.share(stratum) if len(self.strata) > 1 else 1.0
-            if share < NEGLIGIBLE * self._options.relative_error:
-                needed = trial.paths
-            elif share < 1:
-                needed = max(needed * share, trial.paths)
-            stratum.plan = Plan(method, trial, needed * effort)
-            sizes.append(min(stratum.plan.cost, budget.left))
-        affordable = min(budget.left / sum(sizes), 1)
-        for stratum, moves in zip(self.strata, sizes, strict=True):
-            setting, method = stratum.solver.setting, stratum.plan.method
-            path_bytes = (self.event.horizon + 1) * (setting.state_bytes + 8) * keep_paths
-            paths = affordable * moves / method.path_cost
-            stratum.latest = run(method, budget, paths, FINAL_REPLICATES, path_bytes)
-
-    @property
-    def hopeless(self) -> bool:
-        """Whether neither a trial nor a pilot has hit the event."""
-        pilots = (stratum.solver.pilots for stratum in self.strata)
-        return self.log_value == -np.inf and not any(p and p.fit.lineages for p in pilots)
+        if (size := math.ceil(size) - run.sums.size) > 0 and (affordable() or not run.sums.size):
+            run.add(problem, max(affordable() if size > 0.7 * affordable() else size, 1))
+        extend_to(error, run.sums, lambda size: run.add(problem, size), affordable, self._judged)

@@ -7,9 +7,10 @@ import numpy as np
 from ...._engine.core.model import Chain, check_chain
 from ...._engine.validation import checks
 from ...shared.arguments import checked_error
-from .budget import LEAST_PATHS
 from .event import Event
-from .solve import Options
+from .problem import Options
+
+LEAST_PATHS = 512  # that a budget must pay for
 
 
 def checked_question(
@@ -33,13 +34,3 @@ def checked_question(
     max_cost = checks.count(f"max_cost, for {needs},", max_cost, LEAST_PATHS * horizon * runs)
     options = Options(error, checks.flag("qmc", qmc, True), checks.flag("steer", steer, True))
     return Event(chain, score, np.empty(0), horizon, ever), options, max_cost
-
-
-def checked_thresholds(threshold: Any) -> np.ndarray:
-    """A number as an array of no axes, or a list of numbers as one of one axis."""
-    if isinstance(threshold, str) or not np.iterable(threshold):
-        return np.array(checks.number("threshold", threshold))
-    thresholds = [checks.number(f"threshold[{k}]", entry) for k, entry in enumerate(threshold)]
-    if not thresholds:
-        raise ValueError("threshold is an empty list. Give a number, or a list of numbers.")
-    return np.array(thresholds)

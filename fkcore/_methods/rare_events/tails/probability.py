@@ -2,33 +2,30 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 
 from ...._engine.core.model import Chain
-from ...._engine.core.random import Seed, entropy
+from ...._engine.core.random import Seed
 from ...._engine.core.states import State
-from ...._engine.results.estimates import extend, plain, with_warning
-from ...._engine.results.pooling import from_logs
+from ...._engine.results.estimates import with_warning
 from ...._engine.running.call import Running, RunningOptions, with_running_options
 from ...._engine.running.trials import try_chain
 from ...._engine.validation import checks
+from ...shared.arguments import checked_numbers
+from ...shared.sizing import Budget
 from . import report
-from .answer import Answer
-from .arguments import checked_question, checked_thresholds
-from .budget import LEAST_PATHS, Budget
-from .ladder.estimator import Ladder
-from .replicates import FINAL_REPLICATES
-from .result import FEW_LINEAGES, TailEstimate, learn_guide, pooled_paths
-from .solve import Options
-from .steering.explore import explore
-from .steering.paths import Setting
-from .steering.record import Record
+from .answer import Answer, Question
+from .arguments import checked_question
+from .choice import Choice
+from .result import TailEstimate, pool_answers
+from .runs import FINAL_REPLICATES
+from .survey import first_look
 
-_MOST_TOGETHER = 24  # thresholds that one run counts
-_SHARED = 3  # a run also serves the thresholds whose variance is at most so many times its own
+_SHARED = (
+    3  # a run also serves the thresholds that it would need at most so many times the paths for
+)
 
 
 @with_running_options
@@ -52,11 +49,10 @@ def tail_probability(
     .. math:: p = P(\text{score}(n, X_n) \ge \text{threshold})
 
     Pilot runs learn how the event comes about, from the whole state and from the noise that the
-    chain draws, and scouts look for other routes to it. The noise is then *steered* along the
-    routes, and each path carries its likelihood ratio. Where that does not work, the noise is left
-    as it is and the particles are selected, by potentials from Theorem 3 of Chraibi, Dutfoy,
-    Galtier and Garnier (2018). Trials choose the method, and fix the size of a final run before it
-    starts. That run alone gives the estimate, which is therefore unbiased.
+    chain draws. Where a linear forecast fits, the noise is shifted towards the event, and each path
+    carries its likelihood ratio. Otherwise the particles are split by a learned chance of the
+    event, and each draw comes from a learned law. Trials choose the method, and fix the size of a
+    final run, which alone gives the estimate.
 
     Parameters
     ----------
@@ -74,16 +70,14 @@ def tail_probability(
     max_cost : int
         The most single-particle moves to simulate, in all stages together.
     qmc : bool, optional
-        Quasi-random noise, as in `run`. By default it is kept if the trials show that it helps.
-        False forces independent noise.
+        Quasi-random noise, as in `run`. By default it is used for shifts, with ``when="end"``.
     steer : bool, optional
-        By default the noise is steered if the trials show that it helps. False never touches it,
-        so no scout runs, and ``qmc`` is then off unless it is True. True steers it if a route is
-        found, with no comparison.
+        By default the law of the noise is changed in the way that suits. False never touches it,
+        so rare draws are not searched. True takes shifts unless an audit faults them.
     keep_paths : bool
         Return a weighted sample of the paths given the event. It needs a single threshold.
     rng, workers, executor, progress, checkpoint
-        As in `normalizer`. Workers share the scouts, the trials and the final run.
+        As in `normalizer`. Workers share the trials and the final run.
 
     Returns
     -------
@@ -94,13 +88,13 @@ def tail_probability(
     Raises
     ------
     RuntimeError
-        If the budget ends with no hit at any threshold. The message says how far the particles got.
+        If no run reaches any threshold. The message says how far the particles got.
 
     Warns
     -----
     EstimateWarning
         If the run did not converge: it missed the error asked for, its error bar is in doubt, or
-        it may have left out a route.
+        it may have left out part of the event.
 
     Examples
     --------
@@ -110,7 +104,7 @@ def tail_probability(
     >>> print(f"{p.value:.0e}")  # exactly, 1.05e-06
     1e-06
     """
-    thresholds = checked_thresholds(threshold)
+    thresholds = checked_numbers("threshold", threshold)
     levels = np.unique(thresholds)
     event, settings, max_cost = checked_question(
         chain, score, horizon, when, relative_error, max_cost, qmc, steer, len(levels)
@@ -118,101 +112,48 @@ def tail_probability(
     if checks.flag("keep_paths", keep_paths) and thresholds.ndim:
         raise ValueError("keep_paths needs a single threshold. Call once for each.")
     running = try_chain(Running(rng, **options), chain, functools.partial(score, 0), splits=True)
-    budget = Budget(max_cost, running)
-    setting, plain_paths = explore(event.at(levels[-1]), settings.steer is not False, budget)
-    answers = _answer_all(setting, plain_paths, levels, settings, keep_paths, budget)
-    reached = [(answer, served) for answer, served in answers if answer.log_value > -np.inf]
-    if not reached:
-        raise RuntimeError(report.out_of_reach(answers[-1][0], budget, "tail_probability"))
-    estimate = _pooled(reached, thresholds, settings, budget)
-    for answer, served in reached:
-        error = np.max(np.asarray(estimate.relative_error)[np.isin(thresholds, served)])
-        where = f"At the threshold {answer.event.threshold:g}: " if len(answers) > 1 else ""
-        for doubt in report.doubts(answer, error, settings, max_cost, "tail_probability"):
+    (error, cost), *_ = requests = running.requests(settings.relative_error, max_cost)
+    budget, answers = Budget(cost, running), list[Answer]()
+    question = Question(
+        first_look(event.at(levels), settings._replace(relative_error=error), budget)
+    )
+    for error, budget.max_cost in requests:
+        answers, unreached = _answer_all(question, answers, levels, error, keep_paths)
+    if not answers:
+        raise RuntimeError(
+            report.out_of_reach(question.problem, levels[0], unreached, "tail_probability")
+        )
+    estimate = pool_answers(question.problem, answers, thresholds)
+    for answer in answers:
+        where = f"At the threshold {answer.levels[0]:g}: " if len(answers) > 1 else ""
+        for doubt in report.doubts(question.problem, answer, error, "tail_probability"):
             estimate = with_warning(estimate, where + doubt)
-    return _without_false_certainty(estimate)
+    return functools.reduce(
+        with_warning, report.doubts_of_noise(question.problem, answers), estimate
+    )
 
 
 def _answer_all(
-    setting: Setting,
-    plain_paths: Record | None,
-    levels: np.ndarray,
-    settings: Options,
-    keep_paths: bool,
-    budget: Budget,
-) -> list[tuple[Answer, np.ndarray]]:
-    """Answers, each with the levels that it serves: those close enough to share a run."""
-    event, answers = setting.event, []
+    question: Question, earlier: list[Answer], levels: np.ndarray, error: float, keep_paths: bool
+) -> tuple[list[Answer], Choice | None]:
+    """From the lowest level up, until one is out of reach. Steady earlier answers are extended."""
+    answers, kept = [], {answer.levels[0]: answer for answer in earlier if answer.steady}
     while levels.size:
-        near = event.at(levels[-_MOST_TOGETHER:] if event.ever else levels[:_MOST_TOGETHER])
-        reserve = (levels.size - 1) * LEAST_PATHS * event.horizon * 0.8
-        part = budget.part(max(1 / levels.size, 1 / 4), budget.left - reserve)
-        answer = Answer(setting.at(near), plain_paths, settings, part)
-        efforts = answer.efforts()
-        if not answer.hopeless:
-            answer.finish(efforts[efforts <= _SHARED].max(), part, keep_paths)
-        answers.append((answer, near.levels[efforts <= _SHARED]))
-        if answer.log_value == -np.inf and not event.ever:
-            break  # the higher levels are out of reach too
-        levels = np.setdiff1d(levels, answers[-1][1])
-    return answers
-
-
-def _pooled(
-    answers: list[tuple[Answer, np.ndarray]],
-    thresholds: np.ndarray,
-    settings: Options,
-    budget: Budget,
-) -> TailEstimate:
-    """The final runs as one estimate, in the shape and the order of the thresholds."""
-    logs = np.full((FINAL_REPLICATES, thresholds.size), -np.inf)
-    skewness = np.zeros(thresholds.size)
-    for answer, served in answers:
-        entries = np.flatnonzero(np.isin(thresholds, served))
-        places = np.searchsorted(answer.event.levels, thresholds.ravel()[entries])
-        logs[:, entries], skewness[entries] = answer.logs[:, places], answer.skewnesses[places]
-
-    highest = max((answer for answer, _ in answers), key=lambda answer: answer.event.threshold)
-    method, event = highest.strata[0].plan.method, highest.event.at(thresholds.max())
-    guide = functools.partial(learn_guide, event, budget.max_cost, entropy(budget.running.rng))
-    if (
-        isinstance(method, Ladder)
-        and len(highest.strata) == 1
-        and method.event.threshold == event.threshold
-    ):
-        guide = functools.partial(replace, method.guide)
-    sample, lineages = pooled_paths(highest)
-    estimate = extend(
-        from_logs(logs.reshape(-1, *thresholds.shape), cost=budget.cost),
-        TailEstimate,
-        threshold=plain(thresholds),
-        method=report.describe(highest, settings),
-        particles=sum(stratum.latest.paths for stratum in highest.strata) // FINAL_REPLICATES,
-        _guide=guide,
-        _skewness=plain(skewness.reshape(thresholds.shape)),
-        _log_stages=None,
-        _errors=None,
-        **sample,
-    )
-    if lineages >= FEW_LINEAGES:
-        return estimate
-    return with_warning(
-        estimate,
-        f"The paths rest on about {lineages:.0f} independent lineages, so they show little of "
-        "their variety. Ask for a smaller relative_error, or raise max_cost.",
-    )
-
-
-def _without_false_certainty(estimate: TailEstimate) -> TailEstimate:
-    """Replicates that all agree give no error bar, rather than one of 0."""
-    if not np.any(agreeing := np.asarray(estimate.relative_error) < 1e-12):
-        return estimate
-    cause, paths = "Use qmc=False.", estimate.particles * FINAL_REPLICATES
-    if np.all(np.abs(np.asarray(estimate.log_value)[agreeing]) < 1e-10):
-        cause = f"All {paths:,} paths met the event, so 1 - p is likely below {3 / paths:.0e}."
-    blind = replace(
-        estimate,
-        std_error=plain(np.where(agreeing, np.nan, estimate.std_error)),
-        relative_error=plain(np.where(agreeing, np.nan, estimate.relative_error)),
-    )
-    return with_warning(blind, f"The replicates all agree, so there is no error bar. {cause}")
+        part = question.part(levels.size)
+        if answer := kept.get(levels[0]):
+            answer.complete(error, part)
+        else:
+            choice = question.choose(levels, part)
+            if not choice.trial:
+                return answers, choice
+            trial = choice.trial.sums
+            served = int(
+                np.cumprod(trial.variances <= _SHARED * max(trial.variances[0], 0.02)).sum()
+            )
+            answer = Answer(question, choice, levels[:served], keep_paths=keep_paths)
+            answer.complete(error, part, trial.needed(error, FINAL_REPLICATES, slice(served)))
+            if answer.run.sums.log_values[0] == -np.inf:
+                return answers, choice
+        answers.append(answer)
+        levels = levels[len(answer.levels) :]
+    return answers, None

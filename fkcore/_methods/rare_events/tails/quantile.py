@@ -2,38 +2,49 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, Unpack
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from ...._engine.core.model import Chain
 from ...._engine.core.random import Seed
 from ...._engine.core.states import State
-from ...._engine.results.estimates import Estimate, with_warning
-from ...._engine.results.pooling import from_samples
+from ...._engine.results.estimates import with_warning
 from ...._engine.running.call import Running, RunningOptions, with_running_options
 from ...._engine.running.trials import try_chain
-from ...._engine.validation import checks
+from ...shared.arguments import checked_numbers
+from ...shared.sizing import Budget, Replicates, shortfall_of
 from . import report
-from .answer import Answer
+from .answer import Answer, Question
 from .arguments import checked_question
-from .budget import LEAST_PATHS, Budget
-from .curve import Curve, survey
-from .steering.explore import explore
+from .choice import COMMON
+from .exceedance import Exceedance, QuantileEstimate, pool_quantiles
+from .problem import Problem
+from .runs import FINAL_REPLICATES, sums_by_level
+from .splitting.learning import Learning
+from .survey import Survey, first_look
 
-_LEVELS = 24
-_AIMED, _OTHER_END = 0.7, 2.0  # how far the levels of a run reach from the probability, in logs
-_MOST_ATTEMPTS = 8
-_MOST_EFFORT = 12
-_ERRORS = 2.5  # the level's error is read off the curve over so many of the probability's
+# A run aims at a level that is likelier than the quantile: by this factor, or within these.
+_AIM, _LEAST, _MOST = 2.5, 1.3, 12
+_SHARED = 4  # a run serves the probabilities within this factor
+_MOST_ATTEMPTS = 6
+_MOST_PATHS = 2e7  # whose peaks are all kept
+
+
+class QuantileRun(NamedTuple):
+    """A final run, the probabilities that it serves, and an atom just below its level, if any."""
+
+    answer: Answer
+    probabilities: np.ndarray
+    atom: float | None
 
 
 @with_running_options
 def tail_quantile(
     chain: Chain,
     score: Callable[[int, State], Any],
-    probability: float,
+    probability: float | Sequence[float] | np.ndarray,
     *,
     horizon: int,
     when: str = "end",
@@ -43,29 +54,29 @@ def tail_quantile(
     steer: bool | None = None,
     rng: Seed = None,
     **options: Unpack[RunningOptions],
-) -> Estimate:
+) -> QuantileEstimate:
     r"""Estimate the level a that a chain's score reaches with a given probability: a return level.
 
     .. math:: P(\text{score}(n, X_n) \ge a) = \text{probability}
 
-    Pilots find roughly where it lies. A run of `tail_probability` then measures the exceedance
-    curve around it, and the level and its error bar are read off that curve (Woodruff, 1952).
+    Pilots find a level a little below it. A run of `tail_probability` there gives a weighted sample
+    of the scores above, from which the quantile and its error bar are read (Woodruff, 1952).
 
     Parameters
     ----------
     chain, score, horizon, when, max_cost, qmc, steer, rng, workers, executor, progress, checkpoint
         As in `tail_probability`. With ``when="ever"`` it is a quantile of the highest score.
-    probability : float
+    probability : float or sequence of float
         Strictly between 0 and 1.
     relative_error : float
-        Of the probability at that level, so that it means the same in any units of the score.
-        The level's own relative error is mostly far smaller.
+        Of the probability at that level, or of 1 less it if that is smaller. So it means the same
+        in any units of the score. The level's own relative error is mostly far smaller.
 
     Returns
     -------
-    Estimate
-        For a score that takes separate values, the highest whose chance of being reached is at
-        least ``probability``. Its error bar is 0 if no neighbour comes into question.
+    QuantileEstimate
+        The highest level whose chance of being reached is at least ``probability``, with the
+        expected ``shortfall``. On an atom, its error bar is 0 if no neighbour comes into question.
 
     Raises
     ------
@@ -85,65 +96,124 @@ def tail_quantile(
     >>> round(level.value)  # exactly, 29.99
     30
     """
-    event, settings, max_cost = checked_question(
-        chain, score, horizon, when, relative_error, max_cost, qmc, steer, runs=4
-    )
-    if not 0 < checks.number("probability", probability) < 1:
+    given = checked_numbers("probability", probability)
+    if not ((given > 0) & (given < 1)).all():
         raise ValueError(f"probability must lie strictly between 0 and 1, not {probability}.")
-    running = try_chain(Running(rng, **options), chain, functools.partial(score, 0), splits=True)
-    wanted, budget = math.log(probability), Budget(max_cost, running)
-    setting, plain_paths = explore(event.at(np.inf), settings.steer is not False, budget)
-    curve = survey(setting, plain_paths, wanted, budget.part(1 / 4))
-
-    for attempt in range(1, _MOST_ATTEMPTS + 1):
-        levels = _levels(curve, wanted, event.ever)
-        answer = Answer(setting.at(event.at(levels)), plain_paths, settings, budget.part(1 / 2))
-        curve = curve.amended(levels, answer.log_curve)
-        nearest = int(np.abs(answer.log_curve - wanted).argmin())
-        effort = answer.efforts()[nearest]
-        if curve.discrete:
-            settled = curve.levels[np.abs(curve.logs - wanted).argmin()] in levels
-        else:
-            settled = levels[0] <= curve.level(wanted) <= levels[-1] and effort <= _MOST_EFFORT
-        last = attempt == _MOST_ATTEMPTS or budget.paths_left(horizon) < 2 * LEAST_PATHS
-        if (settled and answer.log_value > -np.inf) or last:
-            break
-    answer.finish(min(max(effort, 1), _MOST_EFFORT), budget)
-    if answer.log_value == -np.inf:
-        raise RuntimeError(report.out_of_reach(answer, budget, "tail_quantile"))
-
-    estimate, reached = _read_off(
-        curve.amended(levels, answer.log_curve), answer, wanted, budget.cost
+    wanted = np.unique(given)[::-1]
+    event, settings, max_cost = checked_question(
+        chain, score, horizon, when, relative_error, max_cost, qmc, steer, 3 + len(wanted)
     )
-    doubts = report.doubts(answer, reached, settings, max_cost, "tail_quantile")
-    if not curve.discrete and abs(answer.log_curve - wanted).min() > max(reached, 0.25):
-        doubts.append(
-            f"tail_quantile did not converge within max_cost={max_cost:,}: no run came near the "
-            "probability, so the level is extrapolated and its error bar is too small. Raise "
-            "max_cost, or call tail_probability at levels around it."
+    running = try_chain(Running(rng, **options), chain, functools.partial(score, 0), splits=True)
+    (error, cost), *_ = requests = running.requests(settings.relative_error, max_cost)
+    budget, runs = Budget(cost, running), list[QuantileRun]()
+    question = Question(
+        first_look(event.at(np.inf), settings._replace(relative_error=error), budget)
+    )
+    for error, budget.max_cost in requests:
+        runs = _answer_all(question, runs, wanted, error)
+    curves = [(Exceedance(run.answer.run, run.atom), run.probabilities) for run in runs]
+    problem, answers = question.problem, [run.answer for run in runs]
+    estimate = pool_quantiles(curves, given, budget.cost, report.describe(problem, answers))
+    doubts = report.doubts_of_noise(problem, answers)
+    for (curve, probabilities), answer in zip(curves, answers, strict=True):
+        doubts += report.doubts(problem, answer, error, "tail_quantile")
+        paths, highest = answer.run.sums.size * FINAL_REPLICATES, probabilities[0]
+        if (reached := (paths * (1 - highest)) ** -0.5) > 2 * error and highest > 0.5:
+            doubts.append(shortfall_of("tail_quantile", reached, error, budget.cost, max_cost))
+        if not curve.spans(highest):
+            doubts.append(
+                "tail_quantile did not converge: the quantile lies below the level that the run "
+                "aimed at, so it is too high. Raise max_cost, or call tail_probability below it."
+            )
+    return functools.reduce(with_warning, dict.fromkeys(doubts), estimate)
+
+
+def _answer_all(
+    question: Question, earlier: list[QuantileRun], wanted: np.ndarray, error: float
+) -> list[QuantileRun]:
+    """From the likeliest down. Steady earlier runs are extended."""
+    runs, kept = [], {run.probabilities[0]: run for run in earlier if run.answer.steady}
+    while wanted.size:
+        budget, served = question.part(wanted.size), wanted[wanted >= wanted[0] / _SHARED]
+        most = _MOST_PATHS * question.problem.setting.event.horizon
+        budget = budget.part(min(most / max(budget.left, 1), 1))
+        run, needed = (
+            (kept[served[0]], 0.0) if served[0] in kept else _aim(question, served, error, budget)
         )
-    return functools.reduce(with_warning, doubts, estimate)
+        least = 1 / (1 - served[0]) / error**2 if served[0] > 0.5 else 0
+        run.answer.complete(error, budget, needed, least)
+        if run.answer.run.sums.log_values[0] == -np.inf:
+            level, choice = run.answer.levels[0], run.answer.choice
+            raise RuntimeError(
+                report.out_of_reach(question.problem, level, choice, "tail_quantile")
+            )
+        runs.append(run)
+        wanted = wanted[len(served) :]
+    return runs
 
 
-def _levels(curve: Curve, wanted: float, ever: bool) -> np.ndarray:
-    """Around the quantile, with the end that a run aims at the nearer to it."""
-    likelier, rarer = (_OTHER_END, _AIMED) if ever else (_AIMED, _OTHER_END)
-    if curve.discrete:
-        near = (curve.logs < wanted + likelier) & (curve.logs > wanted - rarer)
-        near[np.abs(curve.logs - wanted).argmin()] = True
-        return curve.levels[near]
-    logs = np.linspace(min(wanted + likelier, wanted / 3), wanted - rarer, _LEVELS)
-    return np.unique([curve.level(log) for log in logs])
+def _aim(
+    question: Question, served: np.ndarray, error: float, budget: Budget
+) -> tuple[QuantileRun, float]:
+    """Try levels until one has the right probability. Also gives the size that a replicate needs."""
+    log_wanted, found = math.log(served[0]), None
+    curve = levels, logs = question.learn(
+        functools.partial(_rough_curve, served[0]), np.inf, budget.part(1 / 4)
+    )
+    for attempt in range(_MOST_ATTEMPTS):
+        level, atom = _level_on(*curve, log_wanted)
+        choice = question.choose([level, np.inf], budget.part(1 / 2 if attempt < 2 else 1 / 4))
+        if not choice.trial or choice.trial.sums.log_values[0] == -np.inf:
+            lower = levels < level
+            if found or not lower.any():
+                break
+            curve = levels, logs = levels[lower], logs[lower] - (0 if atom is not None else 1.5)
+            continue
+        found, exceedance = (choice, level, atom), Exceedance(choice.trial, atom)
+        excess = choice.trial.sums.log_values[0] - log_wanted
+        if excess > math.log(_MOST) and level > -np.inf and exceedance.level(served[0]) > level:
+            curve = exceedance.curve()
+        elif excess < math.log(_LEAST) and atom is None and level > -np.inf:
+            curve = levels, logs = (
+                levels,
+                logs + excess + log_wanted - np.interp(level, levels, logs),
+            )
+        else:
+            break
+    if not found:
+        raise RuntimeError(report.out_of_reach(question.problem, level, choice, "tail_quantile"))
+    choice, level, atom = found
+    quantiles = [max(exceedance.level(probability), level) for probability in served]
+    judged_at = np.array([level, *quantiles, np.inf])
+    trial = Replicates().add(
+        sums_by_level(exceedance.hits, judged_at, exceedance.replicates), exceedance.size
+    )
+    answer = Answer(question, choice, judged_at, judged := slice(1, -1))
+    return QuantileRun(answer, served, atom), trial.needed(error, FINAL_REPLICATES, judged)
 
 
-def _read_off(curve: Curve, answer: Answer, wanted: float, cost: int) -> tuple[Estimate, float]:
-    """The level, with each replicate's first-order effect on it, and the probability's error."""
-    logs = answer.logs[:, np.abs(answer.log_curve - wanted).argmin()]
-    deviations = np.exp(logs - logs.max())
-    deviations = deviations / deviations.mean() - 1
-    error = float(deviations.std(ddof=1)) / math.sqrt(len(logs))
-    level, margin = curve.level(wanted), max(_ERRORS * error, 1e-9)
-    down, up = level - curve.level(min(wanted + margin, 0)), curve.level(wanted - margin) - level
-    # On a staircase the level is either right or a whole step off.
-    width = max(down, up) * _ERRORS / 2 if curve.discrete else (down + up) / 2
-    return from_samples(level + deviations * width / margin, cost=cost), error
+def _rough_curve(probability: float, problem: Problem, survey: Survey) -> tuple[np.ndarray, ...]:
+    """Rising levels and the logs of their chances, from pilots that go well past this one."""
+    if _AIM * probability >= COMMON or not survey.keys:
+        return np.array([-np.inf]), np.zeros(1)
+    learning = Learning(problem, survey.keys[0], None, math.log(probability))
+    while learning.lesson.log_probability > math.log(probability) and learning.affordable:
+        level = learning.lesson.level
+        learning.again(2)
+        if learning.lesson.level <= level:
+            break
+    if not learning.lesson.curve[0].size:
+        raise ValueError("score returned -inf for every path, so it has no quantile.")
+    return learning.lesson.curve
+
+
+def _level_on(
+    levels: np.ndarray, logs: np.ndarray, log_wanted: float
+) -> tuple[float, float | None]:
+    """Where to aim. If an atom there is far too likely, just above it, and then also the atom."""
+    place = int(np.sum(logs >= log_wanted + math.log(_AIM))) - 1
+    if place < 0:
+        return -np.inf if logs[0] > math.log(COMMON / 10) else levels[0], None
+    if logs[place] > log_wanted + math.log(_MOST) and place + 1 < len(levels):
+        return float(np.nextafter(levels[place], np.inf)), float(levels[place])
+    return float(levels[place]), None

@@ -1,5 +1,6 @@
 """`TailEstimate`, and the potentials that it learns on request."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -11,22 +12,20 @@ from numpy.typing import ArrayLike
 
 from ...._engine.core import states
 from ...._engine.core.model import FeynmanKac
+from ...._engine.core.random import entropy
 from ...._engine.core.states import State
-from ...._engine.results.estimates import Estimate, Numbers
+from ...._engine.results.estimates import Estimate, Numbers, extend, plain, with_warning
+from ...._engine.results.portable import Portable
 from ...._engine.results.tables import Fact
-from ...._engine.running.call import Running
-from ...shared.probability import Probability
+from ...shared.probability import Probability, pooled_probability
 from ...shared.weighted_sample import SampledEstimate
+from . import report
 from .answer import Answer
-from .budget import Budget
-from .event import Event
-from .ladder.estimator import best_pilots
-from .ladder.guide import Guide
-from .replicates import FINAL_REPLICATES
-from .solve import ladder_indices
-from .steering.explore import explore
+from .potentials import learn_model
+from .problem import Problem
+from .runs import FINAL_REPLICATES
 
-FEW_LINEAGES = 30
+_FEW_LINEAGES = 30
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -52,16 +51,26 @@ class TailEstimate(SampledEstimate, Probability):
     particles: int
     paths: State | None
     times: np.ndarray | None
-    _guide: Callable[[], Guide]
+    _guide: Portable[Callable[[], FeynmanKac]]
 
     @functools.cached_property
     def model(self) -> FeynmanKac:
         """Potentials on the chain's own states that lead to the event, at the highest threshold.
 
-        Unless selection gave the estimate, they are learned at the first use, by further pilots.
+        They are learned at the first use, by further pilots.
         """
-        guide = self._guide()
-        return FeynmanKac(guide.event.chain, guide, guide.event.horizon)
+        return self._guide.get()()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in vars(self).items() if name != "model"}
+
+    def _with_model(self, arguments: dict[str, Any]) -> "TailEstimate":
+        """For a result that a checkpoint kept without its functions."""
+        names = "chain", "score", "horizon", "when", "max_cost", "steer"
+        given = {name: arguments[name] for name in names} | {"threshold": np.max(self.threshold)}
+        return dataclasses.replace(
+            self, _guide=Portable(functools.partial(learn_model, **given, rng=0))
+        )
 
     def mean(self, h: Callable[[State], ArrayLike] | ArrayLike) -> Estimate:
         """Estimate a mean given the event: of ``h(states)``, or of values with one row a path.
@@ -82,38 +91,63 @@ class TailEstimate(SampledEstimate, Probability):
         return [*super()._facts(), ("method", self.method)]
 
 
-def learn_guide(event: Event, max_cost: int, seed: list[int]) -> Guide:
-    budget = Budget(max_cost, Running(np.random.SeedSequence(seed)))
-    setting, plain_paths = explore(event, False, budget)
-    budget = budget.part(1 / 4)
-    pilots = best_pilots(event, ladder_indices(setting, plain_paths, budget), budget)
-    pilots.go_on(budget)
-    return pilots.guide()
-
-
-def pooled_paths(answer: Answer) -> tuple[dict[str, Any], float]:
-    """The fields of a `TailEstimate` that hold its sample, and the effective number of lineages."""
-    samples, lines = [], 0
-    for stratum in answer.strata:
-        final, first = stratum.latest, 0
-        together = len(final.logs) // FINAL_REPLICATES
-        for block in final.blocks:
-            if sample := block.sample:
-                log_weights = sample.log_weights + stratum.log_chance - math.log(together)
-                owners, families = (sample.owners + first) // together, sample.families + lines
-                samples.append(
-                    sample._replace(log_weights=log_weights, owners=owners, families=families)
-                )
-            first, lines = first + len(block.logs), lines + len(block.logs) * final.particles
-    if not samples:
-        return dict.fromkeys(("paths", "times", "states", "weights", "_groups")), math.inf
-    paths, times, log_weights, owners, families = map(
-        states.concatenate, zip(*samples, strict=True)
+def pool_answers(problem: Problem, answers: list[Answer], thresholds: np.ndarray) -> TailEstimate:
+    """The final runs as one estimate, in the shape and the order of the thresholds."""
+    levels, entries = np.unique(thresholds, return_inverse=True)
+    run, event, budget = answers[-1].run, problem.setting.event, problem.budget
+    sample, lineages = _pooled_paths(answers[-1])
+    pooled = pooled_probability(
+        [a.run.sums for a in answers], len(levels), entries.reshape(thresholds.shape), budget.cost
     )
-    weights = np.exp(log_weights - log_weights.max(initial=-np.inf))
+    arguments = {
+        "chain": event.chain,
+        "score": event.score,
+        "threshold": levels[-1],
+        "horizon": event.horizon,
+    }
+    arguments |= {
+        "when": "ever" if event.ever else "end",
+        "max_cost": budget.max_cost,
+        "steer": problem.options.steer,
+    }
+    estimate = extend(
+        pooled,
+        TailEstimate,
+        threshold=plain(thresholds),
+        method=report.describe(problem, answers),
+        particles=run.sums.size,
+        _guide=Portable(
+            functools.partial(learn_model, **arguments, rng=entropy(budget.running.rng))
+        ),
+        _skewness=pooled._skewness,
+        _log_stages=None,
+        _errors=None,
+        **sample,
+    )
+    if np.any(np.asarray(estimate.log_value) > -1e-12):
+        paths = answers[0].run.sums.size * FINAL_REPLICATES
+        sure = f"All {paths:,} paths met the event, so 1 - p is likely below {3 / paths:.0e}."
+        estimate = with_warning(estimate, sure)
+    if lineages >= _FEW_LINEAGES:
+        return estimate
+    return with_warning(
+        estimate,
+        f"The paths rest on about {lineages:.0f} independent lineages, so they show little of "
+        "their variety. Ask for a smaller relative_error, or raise max_cost.",
+    )
+
+
+def _pooled_paths(answer: Answer) -> tuple[dict[str, Any], float]:
+    """The fields of a `TailEstimate` that hold its sample, and the effective number of lineages."""
+    if not (samples := answer.run.samples):
+        return dict.fromkeys(("paths", "times", "states", "weights", "_groups")), math.inf
+    paths, times, log_weights, owners, _ = map(states.concatenate, zip(*samples, strict=True))
+    weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
-    by_family = np.bincount(np.unique(families, return_inverse=True)[1], weights)
-    lineages = 1 / np.square(by_family).sum() if len(weights) else 0.0
+    families = np.concatenate([(k << 40) + sample.families for k, sample in enumerate(samples)])
+    lineages = (
+        1 / np.square(np.bincount(np.unique(families, return_inverse=True)[1], weights)).sum()
+    )
     at_the_hit = states.apply(lambda part: part[:, -1], paths)
     fields = {"paths": paths, "times": times, "states": at_the_hit, "weights": weights}
     return fields | {"_groups": owners}, lineages

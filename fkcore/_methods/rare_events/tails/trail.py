@@ -29,7 +29,7 @@ class Trail:
 
     def record(self, x: State, ancestors: np.ndarray) -> None:
         self._generations.append(states.copy(x))
-        self._ancestors.append(ancestors.copy())
+        self._ancestors.append(ancestors)
 
     def hit(self, rows: np.ndarray, owners: np.ndarray, log_weights: np.ndarray) -> None:
         times = np.full(len(rows), len(self._generations) - 1)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....._kernels.steering import push
+from ....._kernels.noise import push
 from .pieces import Pieces, fit_pieces
 from .record import Record
 from .regression import regress
@@ -21,7 +21,7 @@ from .regression import regress
 # With fewer, targets come into view abruptly, and the weights of an oscillator's paths jump.
 _NEAR_STEPS, _FEWEST_NEAR_STEPS = 48, 8
 _WORK = 3000  # near targets times the numbers in each, which is what a push costs
-_JUMP = 3.7
+_BLUR = 0.2  # of the standard deviation at the start
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -54,10 +54,14 @@ class Forecast:
         push(features, gaps, coefficients, slopes, multiplicities, limit, pushes, nearest)
         return pushes, nearest
 
-    def lean(self, t: int) -> np.ndarray:
-        """(columns, 1): the shift that raises the forecast by a standard deviation over a path."""
-        targets, precision = self.targets[t], self.targets[0].precisions.min()
-        return (targets.slopes * (precision / targets.precisions[:, None])).mean(axis=0)[:, None]
+    def blurred(self) -> "Forecast":
+        """As if some noise were always yet to come, so that D stays in proportion to the gap."""
+        blur, steps = _BLUR / self.targets[0].precisions.min(), []
+        for *parts, multiplicities in self.targets:
+            factors = 1 / np.hypot(1, blur * parts[-1])
+            scaled = (np.ascontiguousarray((part.T * factors).T) for part in parts)
+            steps.append(Targets(*scaled, multiplicities))  # type: ignore[call-arg]
+        return Forecast(self.pieces, steps, self.unexplained)
 
     def distance(self, aim: float) -> float:
         """The least D at the start."""
@@ -73,11 +77,13 @@ class Forecast:
 def fit_forecast(record: Record) -> Forecast:
     horizon, ever = record.event.horizon, record.event.ever
     first = 0 if ever else horizon
-    pieces = fit_pieces(record.features[first:], record.scores[first:])
+    scores = record.scores[first:]
+    top = scores[scores < np.inf].max(initial=-1e300)
+    pieces = fit_pieces(record.features[first:], np.minimum(scores, top))
 
     coefficients = np.empty((0, len(record.features[0])))
     intercepts, variances, explained, times = np.empty((4, 0))
-    width = len(pieces.intercepts[0]) * (len(record.features[0]) + record.served.shape[1] + 10)
+    width = len(pieces.intercepts[0]) * (len(record.features[0]) + len(record.noise[-1]) + 10)
     near = min(max(_WORK // width, _FEWEST_NEAR_STEPS), _NEAR_STEPS)
     targets = []
     for t in reversed(range(horizon + 1)):
@@ -108,24 +114,18 @@ def fit_forecast(record: Record) -> Forecast:
 
 def coordinate_slopes(record: Record, coordinates: np.ndarray) -> np.ndarray:
     """(n + 1, columns, coordinates): the slopes in the noise of these features at the horizon."""
-    slopes = np.empty((*record.served.shape, len(coordinates)))
+    slopes = np.zeros((len(record.noise), max(map(len, record.noise)), len(coordinates)))
     sizes = np.abs(record.features[-1][coordinates]).max(axis=1, initial=1e-300)
     coefficients = np.eye(len(record.features[-1]))[coordinates] / sizes[:, None]
     for t in reversed(range(len(slopes))):
-        _, coefficients, slopes[t].T[:], _ = _step_back(record, t, coefficients)
+        _, coefficients, own, _ = _step_back(record, t, coefficients)
+        slopes[t, : own.shape[1]] = own.T
     return slopes
 
 
 def _step_back(record: Record, t: int, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
     """Linear functions of X_t as intercepts, coefficients at t - 1, slopes, and variances left."""
-    before, served = record.earlier_features[t], record.served[t]
-    z, after = record.noise[t, served], record.features[t]
-    regressors = np.concatenate([before, z])
-    # A slope is for the usual draws. What a jump does is seen in the state that follows it.
-    usual = (np.abs(z) < _JUMP) | (np.abs(z - z.mean(axis=1, keepdims=True)) < _JUMP)
-    if not usual.all() and 2 * (usual := usual.all(axis=0)).sum() > len(usual) + len(regressors):
-        regressors, after = regressors[:, usual], after[:, usual]
-    intercepts, fitted, variances = regress(regressors, coefficients @ after)
-    slopes = np.zeros((len(coefficients), len(served)))
-    slopes[:, served] = fitted[:, len(before) :]
-    return intercepts, fitted[:, : len(before)], slopes, variances
+    before = record.earlier_features[t]
+    regressors = np.concatenate([before, record.noise[t]])
+    intercepts, fitted, variances = regress(regressors, coefficients @ record.features[t])
+    return intercepts, fitted[:, : len(before)], fitted[:, len(before) :], variances

@@ -1,0 +1,80 @@
+"""Pilots, each guided by the one before, until a guide leads to the event."""
+
+import math
+from dataclasses import replace
+
+from ..importance.search import Found
+from ..problem import Problem
+from .keys import Keys
+from .pilot import Lesson, Pilot
+
+PILOT_PATHS = 2048
+_FIRST_REACH = math.log(1e-12)
+_MARGIN = 4  # how far the log of a pilot's reach lies below that of the probability
+_MOST_STALLS = 3
+_NOISE = 0.02  # a noisier committor has dips, whose paths a short trial would not meet
+_PATIENCE = 0.01  # the share of the budget for which slow progress is enough
+
+
+class Learning:
+    """``lesson`` is that of the latest pilot, of ``rows`` paths. The first audits ``found``."""
+
+    def __init__(
+        self, problem: Problem, keys: Keys, found: Found | None, log_guess: float | None = None
+    ) -> None:
+        self._problem, self.rows = problem, PILOT_PATHS
+        self._step_bytes = 130 + 10 * problem.setting.layout.width(1)
+        steers = bool(problem.setting.layout.slots) and problem.options.steer is not False
+        log_guess = found.log_probability if found else log_guess
+        reach = _FIRST_REACH if log_guess is None else self._reach(log_guess)
+        if push := keys.push:
+            aim = push.forecast.pieces.height(problem.setting.event.threshold)
+            keys = keys._replace(
+                push=push._replace(aim=aim if push.forecast.distance(aim) < 12 else push.aim)
+            )
+        self.pilot = Pilot(keys, None, reach, steers)
+        self.lesson = self._run(replace(self.pilot, audited=found), uniforms=True)
+
+    @property
+    def reaches(self) -> bool:
+        return self.lesson.level >= self._problem.setting.event.threshold
+
+    @property
+    def affordable(self) -> bool:
+        budget = self._problem.budget
+        return budget.cost < budget.max_cost / 2 and self._size() >= 64
+
+    def settle(self) -> None:
+        """Go on until a pilot has followed a guide to the event precisely, or progress ends."""
+        budget, stalls, growth = self._problem.budget, 0, 1
+        while self.affordable and stalls < _MOST_STALLS:
+            before, reached = self.lesson, self.reaches
+            self.again(growth)
+            if reached and self.reaches and self.lesson.noise < _NOISE:
+                return
+            higher = self.lesson.level > before.level
+            rarer = self.lesson.log_probability < before.log_probability - 2
+            fast, patient = (
+                higher and (rarer or self.reaches),
+                budget.cost < _PATIENCE * budget.max_cost,
+            )
+            growth = 1 if fast else 2 if self.reaches else 4
+            stalls += not (fast or (higher and patient))
+
+    def again(self, growth: float) -> None:
+        self.rows, lesson = int(self.rows * growth), self.lesson
+        reach = self._reach(lesson.log_probability * (1 if self.reaches else 1.5))
+        reach = reach if self.reaches else min(reach, self.pilot.log_reach)
+        self.pilot = replace(self.pilot, earlier=lesson.guide, log_reach=max(reach, -550))
+        self.lesson = self._run(self.pilot)
+
+    def _reach(self, log_probability: float) -> float:
+        event = self._problem.setting.event
+        return log_probability - _MARGIN - event.ever * math.log(event.horizon) / 2
+
+    def _size(self) -> int:
+        return self._problem.pilot_size(1 / 6, self.rows, self._step_bytes)
+
+    def _run(self, pilot: Pilot, uniforms: bool = False) -> Lesson:
+        self.rows = max(self._size(), 2)
+        return self._problem.pilot(pilot, self.rows, self._step_bytes, uniforms=uniforms)

@@ -1,0 +1,22 @@
+"""What an importance sampler cannot see in its own weights: the part of the event it never draws.
+
+Hits that were found in another way show it, by the huge weights that the sampler would give them.
+"""
+
+import math
+
+import numpy as np
+
+_RARELY_DRAWN = 30  # times the weight of a hit that the variance leads one to expect
+
+
+def effective_size(log_weights: np.ndarray) -> float:
+    if log_weights.max(initial=-np.inf) == -np.inf:
+        return 0.0
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def unsampled(log_weights: np.ndarray, log_probability: float, variance: float) -> np.ndarray:
+    """Which hits a sampler with this relative variance draws too seldom for its error bar to know."""
+    return log_weights > log_probability + math.log(_RARELY_DRAWN * (1 + variance))
