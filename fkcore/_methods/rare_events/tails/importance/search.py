@@ -174,6 +174,6 @@ def _look(found: Found | None, wide: Shifts, paths: Paths) -> tuple[float, np.nd
         return -math.inf, np.empty(0)
     log_weights = -mixed(ratios[:, own], wide.shares)
     owed = np.exp(ratios[:, own] + 2 * log_weights[:, None] - log_weights.max()).sum(axis=0)
-    # One lucky hit must not raise an alarm: the heaviest counts as the next one does.
-    log_weights = np.minimum(log_weights, np.sort(log_weights)[-2:][0])
+    # A lucky hit or two must not raise an alarm: they count as the next one does.
+    log_weights = np.minimum(log_weights, np.sort(log_weights)[-3:][0])
     return float(logsumexp(log_weights)) - math.log(paths.block.particles), owed

@@ -1,5 +1,6 @@
 """Moves of a few rows that a run has visited, made again to see what each draw really does."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +65,9 @@ class Replay:
                 continue
             own = [p for p in probes[::-1] if (p.t > 0) == (key[0] == "step")]
             own = [probe for probe in own if probe.used[slot.columns].any()]
-            for probe, row in ((probe, row) for row in (0, 1, 2) for probe in own):
+            # It may matter only after another rare draw.
+            far = [probe._replace(z=0 * probe.z + z) for probe in own[:2] for z in (-8, 8)]
+            for row, probe in itertools.product((0, 1, 2), own[:1] + far + own[1:]):
                 outcomes = self._outcomes(probe, row, slot.columns, _GRID)
                 if (changes := np.flatnonzero(_differ(outcomes[1:], outcomes[:-1]))).size:
                     inner = [k for k in changes if 0 < k < ROWS - 2 and len(changes) < ROWS // 2]
