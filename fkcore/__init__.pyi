@@ -36,9 +36,9 @@ from ._methods.rare_events.tilting import tilted_model as tilted_model
 from ._methods.reliability.failure import FailureEstimate as FailureEstimate
 from ._methods.reliability.failure import failure_probability as failure_probability
 from ._methods.reliability.modes import FailureMode as FailureMode
-from ._methods.reliability.subsets import SubsetEstimate as SubsetEstimate
-from ._methods.reliability.subsets import subset_method as subset_method
-from ._methods.reliability.subsets import subset_simulation as subset_simulation
+from ._methods.reliability.subset.calls import SubsetEstimate as SubsetEstimate
+from ._methods.reliability.subset.calls import subset_method as subset_method
+from ._methods.reliability.subset.calls import subset_simulation as subset_simulation
 from ._methods.samplers.annealing import AnnealingEstimate as AnnealingEstimate
 from ._methods.samplers.annealing import anneal as anneal
 from ._methods.samplers.interacting_mcmc import interacting_mcmc as interacting_mcmc

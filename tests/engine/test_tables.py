@@ -123,7 +123,7 @@ def test_results_of_several_parts():
 def test_whatever_a_call_returns_has_a_table():
     calls = filter(inspect.isfunction, (getattr(fk, name) for name in fk.__all__))
     kinds = {inspect.signature(call).return_annotation for call in calls}
-    assert {kind for kind in kinds if not hasattr(kind, "_repr_html_")} == {fk.FeynmanKac}
+    assert {kind for kind in kinds if not hasattr(kind, "_repr_html_")} == {fk.FeynmanKac, None}
 
 
 @pytest.mark.parametrize("shape", [(), (0,), (3,), (2, 3, 4)])

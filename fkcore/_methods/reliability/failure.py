@@ -10,21 +10,22 @@ from scipy.special import logsumexp
 from ..._engine.core.random import Seed, entropy, stream
 from ..._engine.core.states import State
 from ..._engine.results.estimates import Numbers, extend, plain, with_warning
-from ..._engine.results.pooling import from_logs
 from ..._engine.results.tables import Fact
 from ..._engine.running.call import Running, RunningOptions, with_running_options
 from ..._engine.running.memory import require_memory
 from ..._engine.running.trials import try_function
 from ..._engine.validation import checks
-from ..shared.arguments import checked_error
+from ..shared.arguments import checked_error, checked_numbers
 from ..shared.laws import GivenLaws, Laws
-from ..shared.probability import Probability
+from ..shared.probability import Probability, pooled_probability
+from ..shared.sizing import shortfall_of
 from ..shared.weighted_sample import SampledEstimate
 from .design_points import RAY_COST
 from .fitting import WeightedPoints
 from .limit_state import LimitState
 from .modes import FailureMode, describe
-from .strategy import ENOUGH_FAILURES, Outcome, Strategy
+from .sampling import Sample
+from .strategy import Outcome, Strategy
 
 _DEFAULT_COST, _LEAST_COST = 2_000_000, 20
 _MOST_INPUTS, _MOST_THRESHOLDS = 5000, 1000
@@ -147,29 +148,29 @@ def failure_probability(
     running = Running(rng, **options)
     z = laws.some_normals
     try_function(running, limit_state, laws(z) if vectorized else laws.row(z[0]))
-    generator = stream(entropy(running.rng), 0)
-    function = LimitState(limit_state, laws, checks.flag("vectorized", vectorized), running)
-
     thresholds, entries = np.unique(given, return_inverse=True)
-    reserve = int(_FOR_MODES * budget)
-    outcome = Strategy(function, thresholds, error, budget - reserve, generator).run()
-    sample, entries = outcome.sample, entries.reshape(given.shape)
-    _refuse_undefined(outcome)
-    usual = max(function.cost // 10, 8 * RAY_COST)
-    findings = _findings(outcome, min(budget - function.cost, usual))
-    logs = sample.log_estimates[:, entries]
-    estimate = from_logs(logs, cost=function.cost, warn=False)  # `_doubts` knows the remedies
+    vectorized, entries = checks.flag("vectorized", vectorized), entries.reshape(given.shape)
+    function = LimitState(limit_state, laws, thresholds, vectorized, running)
+    strategy = Strategy(function, stream(entropy(running.rng), 0))
+    for asked, allowed in running.requests(error, budget):
+        outcome = strategy.run(asked, allowed - int(_FOR_MODES * allowed))
+        _refuse_undefined(outcome.sample)
+        usual = max(function.cost // 10, 8 * RAY_COST)
+        findings = _findings(outcome, min(allowed - function.cost, usual))
+
+    sums = outcome.sample.sums  # `_doubts` knows the remedies, so this does not warn
+    estimate = pooled_probability([sums], len(thresholds), entries, function.cost, warn=False)
     result = extend(
         estimate,
         FailureEstimate,
         _cost_unit="evaluation",
         notes=(),
         threshold=plain(given),
-        method=sample.method,
-        _log_ceiling=min(outcome.search.log_level_probability + np.log(3), 0.0),
+        method=outcome.sample.method,
+        _log_ceiling=min(outcome.pilots[0].log_level_probability + np.log(3), 0.0),
         _unseen_share=outcome.unseen_share,
-        _skewness=plain(sample.skewnesses[entries]),
-        _log_stages=logs,
+        _skewness=estimate._skewness,
+        _log_stages=estimate.log_samples,
         _errors=None,
         **findings,
     )
@@ -179,23 +180,18 @@ def failure_probability(
 
 
 def _checked_thresholds(threshold: Any) -> np.ndarray:
-    if np.ndim(threshold) == 0:
-        return np.array(checks.number("threshold", threshold))
-    if np.ndim(threshold) > 1 or not 1 <= len(threshold) <= _MOST_THRESHOLDS:
-        raise ValueError(
-            f"threshold must be a number, or a list of 1 to {_MOST_THRESHOLDS:,} numbers, not of "
-            f"shape {np.shape(threshold)}."
-        )
-    return np.array([checks.number("each threshold", entry) for entry in threshold])
+    given = checked_numbers("threshold", threshold)
+    if given.size > _MOST_THRESHOLDS:
+        raise ValueError(f"threshold takes up to {_MOST_THRESHOLDS:,} numbers, not {given.size:,}.")
+    return given
 
 
-def _refuse_undefined(outcome: Outcome) -> None:
+def _refuse_undefined(sample: Sample) -> None:
     """Rows without a margin were counted as failures. That must be lost in the error bar."""
-    sample = outcome.sample
     if sample.undefined.size:
-        log_total = sample.log_probabilities[0] + np.log(sample.draws * sample.replicates)
+        log_total = sample.sums.log_values[0] + np.log(sample.sums.size * sample.replicates)
         share = np.exp(sample.log_undefined - log_total)
-        if share > min(sample.relative_errors[0] / 3, 0.02):
+        if share > min(sample.sums.errors[0] / 3, 0.02):
             raise sample.limit_state.refusal(sample.undefined, share)
 
 
@@ -209,10 +205,10 @@ def _findings(outcome: Outcome, allowance: int) -> dict[str, Any]:
         weights = np.exp(failures.log_weights - logsumexp(failures.log_weights))
         failures, weights = failures.take(weights > 0), weights[weights > 0]
         laws.require_reach(failures.z, weights)
-        cloud, safety = WeightedPoints(failures.z, weights), outcome.search.safety
-        modes, importance = describe(cloud, failures.margins, limit_state, safety, allowance)
+        points, safety = WeightedPoints(failures.z, weights), outcome.pilots[0].safety
+        modes, importance = describe(points, failures.margins, limit_state, safety, allowance)
     else:
-        laws.require_reach(outcome.search.frontier.z, outcome.search.frontier.weights)
+        laws.require_reach(outcome.pilots[0].frontier.z, outcome.pilots[0].frontier.weights)
     return {
         "modes": modes,
         "importance": laws.by_input(importance),
@@ -224,9 +220,9 @@ def _findings(outcome: Outcome, allowance: int) -> dict[str, Any]:
 
 def _doubts(outcome: Outcome, asked: float, max_cost: int) -> list[str]:
     sample, found = outcome.sample, [outcome.doubt] if outcome.doubt else []
-    failures, cost = sample.effective_failures, sample.limit_state.cost
-    if (missed := sample.thresholds[failures == 0]).size:
-        pool = outcome.search.pool
+    cost = sample.limit_state.cost
+    if (missed := sample.thresholds[~sample.met]).size:
+        pool = outcome.pilots[0].pool
         found.append(
             f"No failure at threshold {missed[-1]:g} was sampled in {cost:,} evaluations, so the "
             "estimate is 0 and its interval ends at a rough bound. The pilot's lowest margin was "
@@ -237,25 +233,20 @@ def _doubts(outcome: Outcome, asked: float, max_cost: int) -> list[str]:
                 else "Failure may be impossible, or the margin flat or at a local minimum there."
             )
         )
-    if not (met := failures > 0).any() or outcome.doubt:
+    if not sample.met.any() or outcome.doubt:
         return found
-    reached = sample.relative_errors[met].max()
+    reached = sample.sums.errors[sample.met].max()
     if outcome.unseen_share:
         found.append(
             f"max_cost={max_cost:,} ended the search while it may still have been finding failure "
             "modes, so the estimate may be too low. The upper end of `interval` allows for more "
             "modes, and the standard error does not. Raise max_cost."
         )
-    elif failures[met].min() < ENOUGH_FAILURES:
+    elif not sample.steady:
         found.append(
-            f"Within max_cost={max_cost:,}, about {failures[met].min():.0f} of the failures "
-            "sampled carry the estimate, so it and its error bar may both be too small. Raise "
-            "max_cost."
+            f"Within max_cost={max_cost:,}, a few of the failures sampled carry the estimate, so "
+            "it and its error bar may both be too small. Raise max_cost."
         )
-    elif reached > asked:
-        found.append(
-            f"Within max_cost={max_cost:,} the relative error is {reached:.2g}, and {asked:g} "
-            f"needs a max_cost of about {max_cost * (reached / asked) ** 2:.2g}. The wider error "
-            "bar holds."
-        )
+    elif reached > 1.05 * asked:
+        found.append(shortfall_of("failure_probability", reached, asked, cost, max_cost))
     return found

@@ -75,69 +75,69 @@ def denoised(vector: np.ndarray, noise: float) -> np.ndarray:
     return np.where(small, max(kept, 0.0) * vector, vector)
 
 
-def clusters(cloud: WeightedPoints, labels: np.ndarray) -> list[np.ndarray]:
+def clusters(points: WeightedPoints, labels: np.ndarray) -> list[np.ndarray]:
     """The rows of each part that one normal law can cover. No part mixes two ``labels``."""
-    least = _LEAST_SHARE * cloud.weights.sum()
+    least = _LEAST_SHARE * points.weights.sum()
     waiting = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     found: list[np.ndarray] = []
     while waiting:
-        waiting.sort(key=lambda rows: cloud.weights[rows].sum())
+        waiting.sort(key=lambda rows: points.weights[rows].sum())
         rows = waiting.pop()
-        if cloud.weights[rows].sum() < least and found:
+        if points.weights[rows].sum() < least and found:
             break
         room = len(found) + len(waiting) + 1 < _MOST_CLUSTERS
-        apart = _apart(cloud.take(rows)) if room else np.zeros(len(rows), bool)
+        apart = _apart(points.take(rows)) if room else np.zeros(len(rows), bool)
         if apart.any() and not apart.all():
             waiting += [rows[apart], rows[~apart]]
         else:
             found.append(rows)
-    return _reassigned(cloud, labels, _reassigned(cloud, labels, found))
+    return _reassigned(points, labels, _reassigned(points, labels, found))
 
 
 def _reassigned(
-    cloud: WeightedPoints, labels: np.ndarray, parts: list[np.ndarray]
+    points: WeightedPoints, labels: np.ndarray, parts: list[np.ndarray]
 ) -> list[np.ndarray]:
     """A step of k-means, since a split by one plane cuts the edges off other clusters."""
     if len(parts) == 1:
         return parts
-    clouds, rows = [cloud.take(part) for part in parts], np.concatenate(parts)
-    centres = np.array([denoised(own.mean, own.size**-0.5) for own in clouds])
-    offsets = np.log([own.weights.sum() for own in clouds]) - np.square(centres).sum(axis=1) / 2
+    groups, rows = [points.take(part) for part in parts], np.concatenate(parts)
+    centres = np.array([denoised(own.mean, own.size**-0.5) for own in groups])
+    offsets = np.log([own.weights.sum() for own in groups]) - np.square(centres).sum(axis=1) / 2
     allowed = labels[rows, None] == labels[[part[0] for part in parts]]
-    best = np.where(allowed, cloud.z[rows] @ centres.T + offsets, -np.inf).argmax(axis=1)
+    best = np.where(allowed, points.z[rows] @ centres.T + offsets, -np.inf).argmax(axis=1)
     return [rows[best == k] for k in np.unique(best)]
 
 
-def _apart(cloud: WeightedPoints) -> np.ndarray:
+def _apart(points: WeightedPoints) -> np.ndarray:
     """The rows to split off: one end of a direction that is too wide, or else the stragglers."""
-    even = cloud.evened()
+    even = points.evened()
     (variances, axes), centre = even.principal_axes(), even.mean
-    dimension = cloud.z.shape[1]
+    dimension = points.z.shape[1]
     bulk = max((variances.sum() - variances[0]) / dimension, 1.0)
     if variances[0] > _SPLIT_ABOVE + bulk * (1.05 * even.noise_edge - 1):
-        apart = (cloud.z - centre) @ axes[0] > 0
+        apart = (points.z - centre) @ axes[0] > 0
         for _ in range(3):
             if apart.any() and not apart.all():
                 one, other = even.take(apart).mean, even.take(~apart).mean
-                apart = (cloud.z - (one + other) / 2) @ (one - other) > 0
+                apart = (points.z - (one + other) / 2) @ (one - other) > 0
         return apart
-    centre = denoised(cloud.mean, cloud.size**-0.5)
-    along = np.sqrt(even.weights @ np.square((cloud.z - even.mean) @ unit(centre)))
-    return ~beyond(cloud.z, centre, 1 + 2 * min(along, 1.0))
+    centre = denoised(points.mean, points.size**-0.5)
+    along = np.sqrt(even.weights @ np.square((points.z - even.mean) @ unit(centre)))
+    return ~beyond(points.z, centre, 1 + 2 * min(along, 1.0))
 
 
-def fit_normal(cloud: WeightedPoints, hints: list[np.ndarray]) -> Normal:
-    """``hints`` are directions in which the mean may lie, known better than the cloud tells."""
-    dimension, size = cloud.z.shape[1], cloud.size
+def fit_normal(points: WeightedPoints, hints: list[np.ndarray]) -> Normal:
+    """``hints`` are directions in which the mean may lie, known better than the points tells."""
+    dimension, size = points.z.shape[1], points.size
     mean = np.zeros(dimension)
     if hints:
-        mean = max((unit(hint) * (unit(hint) @ cloud.mean) for hint in hints), key=np.linalg.norm)
-    mean += denoised(cloud.mean - mean, size**-0.5)
+        mean = max((unit(hint) * (unit(hint) @ points.mean) for hint in hints), key=np.linalg.norm)
+    mean += denoised(points.mean - mean, size**-0.5)
     first = unit(mean) if mean.any() else np.eye(1, dimension)[0]
-    even = cloud.evened()
-    heights = cloud.z @ first
+    even = points.evened()
+    heights = points.z @ first
     along = _moderated(
-        cloud.weights @ (heights - mean @ first) ** 2 / cloud.weights.sum(), size - 1
+        points.weights @ (heights - mean @ first) ** 2 / points.weights.sum(), size - 1
     )
     if dimension == 1 or even.size < 2:
         return Normal(mean, 1.0, first[None], np.sqrt([along]))

@@ -22,6 +22,7 @@ class _Evaluation:
     function: Callable[[Any], Any]
     pieces: list[Any]
     rows: list[int] | None  # None if each piece is one row, given without that axis
+    thresholds: np.ndarray
 
     def __call__(self, block: Block) -> np.ndarray | Exception:
         x, rows = self.pieces[block.index], self.rows[block.index] if self.rows else 1
@@ -48,6 +49,7 @@ class _Evaluation:
                 "limit_state returned True and False. Return a margin, which is at most the "
                 "threshold where the system fails: np.where(fails, -1.0, 1.0) if there is no other."
             )
+        result = checks.on_levels(result, self.thresholds)
         margins = checks.values("limit_state", None, result, rows, columns=True, scan=False)
         if margins.ndim > 2 or not margins.size:
             raise ValueError(
@@ -58,12 +60,20 @@ class _Evaluation:
 
 
 class LimitState:
-    """Calling it maps normals (rows, dimension) to margins (rows, columns), which may be NaN."""
+    """Calling it maps normals (rows, dimension) to margins (rows, columns), which may be NaN.
+
+    The ``thresholds`` increase, so the first is the rarest.
+    """
 
     def __init__(
-        self, function: Callable[[Any], Any], laws: Laws, vectorized: bool, running: Running
+        self,
+        function: Callable[[Any], Any],
+        laws: Laws,
+        thresholds: np.ndarray,
+        vectorized: bool,
+        running: Running,
     ) -> None:
-        self.laws, self.cost = laws, 0
+        self.laws, self.thresholds, self.cost = laws, thresholds, 0
         self._function, self._vectorized, self._running = function, vectorized, running
         self._columns: int | None = None
 
@@ -103,7 +113,8 @@ class LimitState:
             rows = [len(piece) for piece in pieces]
         self._running.announce(f"evaluations {self.cost + 1:,} to {self.cost + len(z):,}")
         self.cost += len(z)
-        task = _Evaluation(self._function, [self.laws.named(piece) for piece in pieces], rows)
+        named = [self.laws.named(piece) for piece in pieces]
+        task = _Evaluation(self._function, named, rows, self.thresholds)
         return replicate(
             task,
             self._running,

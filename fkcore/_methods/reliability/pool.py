@@ -6,6 +6,7 @@ That is adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert, 
 import numpy as np
 from scipy.special import logsumexp
 
+from ..shared.audit import effective_size
 from .fitting import WeightedPoints
 from .limit_state import LimitState
 from .mixture import Mixture
@@ -42,9 +43,7 @@ class Pool:
         return float(logsumexp(self.log_weights[chosen])) if chosen.any() else -np.inf
 
     def effective_size(self, chosen: np.ndarray) -> float:
-        if not chosen.any():
-            return 0.0
-        return float(np.exp(2 * self.log_mass(chosen) - logsumexp(2 * self.log_weights[chosen])))
+        return effective_size(self.log_weights[chosen])
 
     def heaviest(self, chosen: np.ndarray) -> np.ndarray:
         """The indices of those chosen rows that weigh enough to be worth fitting."""
@@ -52,7 +51,7 @@ class Pool:
         rows = rows[self.log_weights[rows] > self.log_weights[rows].max() - 14]
         return rows[np.sort(np.argsort(-self.log_weights[rows], kind="stable")[:_MOST_FITTED])]
 
-    def cloud(self, rows: np.ndarray) -> WeightedPoints:
+    def points(self, rows: np.ndarray) -> WeightedPoints:
         logs = self.log_weights[rows]
         return WeightedPoints(self.z[rows], np.exp(logs - logs.max()))
 

@@ -26,7 +26,7 @@ class Fitter:
 
     pool: Pool
     safeties: np.ndarray
-    modes: list[tuple[float, np.ndarray]]  # shares and design points, as the scouts found them
+    modes: list[tuple[float, np.ndarray]]  # shares and design points, as descents found them
     depth: float
 
     @cached_property
@@ -39,14 +39,14 @@ class Fitter:
         return np.flatnonzero(self.pool.ordinary(self.depth))[-(600 + 6 * self.pool.dimension) :]
 
     def by_cluster(self, rows: np.ndarray) -> Fitted:
-        cloud, columns = self.pool.cloud(rows), self.safeties[rows].argmin(axis=1)
-        modes = _nearest(cloud.z, self._design_points)
-        parts = clusters(cloud, columns * (len(self.modes) + 1) + modes + 1)
-        centres = np.array([unit(cloud.take(part).mean) for part in parts])
+        points, columns = self.pool.points(rows), self.safeties[rows].argmin(axis=1)
+        modes = _nearest(points.z, self._design_points)
+        parts = clusters(points, columns * (len(self.modes) + 1) + modes + 1)
+        centres = np.array([unit(points.take(part).mean) for part in parts])
         owners = np.array([columns[part[0]] for part in parts])
         fitted, alignments = [], self.pool.z[self._ordinary] @ centres.T
         for k, part in enumerate(parts):
-            own, hints = cloud.take(part), []
+            own, hints = points.take(part), []
             if self.pool.dimension > FEW_DIMENSIONS:
                 rivals = np.flatnonzero(owners == owners[k])
                 near = self._ordinary[rivals[alignments[:, rivals].argmax(axis=1)] == k]
@@ -63,7 +63,7 @@ class Fitter:
         laws += [(share, law.widened(1)) for share, law in fitted]
         if len(fitted) == 1:
             return Mixture.of(*laws)
-        overall = fit_normal(self.pool.cloud(rows), []).widened(1)
+        overall = fit_normal(self.pool.points(rows), []).widened(1)
         return Mixture.of((0.8, Mixture.of(*laws)), (0.2, overall))
 
     def final(self, rows: np.ndarray) -> Mixture:
@@ -93,7 +93,7 @@ class Fitter:
             Mixture.of(*((share, law.widened(step)) for share, law in fitted))
             for step in (0, 0.5, 1)
         ]
-        overall = fit_normal(self.pool.cloud(rows), []) if len(fitted) > 1 else fitted[0][1]
+        overall = fit_normal(self.pool.points(rows), []) if len(fitted) > 1 else fitted[0][1]
         others = [overall.widened(0.8), *wide(self.pool.dimension, self.depth).components]
         spots = [(share**_TEMPERING, Normal(point)) for share, point in self.modes]
         families.append(Mixture.of(*spots) if spots else families[-1])

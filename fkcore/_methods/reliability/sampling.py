@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
+from ..._engine.core.random import Generator
+from ..shared.probability import sums_by_level
+from ..shared.sizing import STEADY, Replicates
 from .limit_state import LimitState
 from .mixture import Mixture
 
@@ -35,7 +38,6 @@ class Sample:
 
     Attributes
     ----------
-    draws : how many each replicate has made.
     draw_cost : the most evaluations that a draw takes.
     least_draws : the fewest that are worth making together.
     """
@@ -46,14 +48,12 @@ class Sample:
     def __init__(
         self,
         limit_state: LimitState,
-        thresholds: np.ndarray,
         replicates: int,
-        rng: np.random.Generator,
+        rng: Generator,
     ) -> None:
-        self.limit_state, self.thresholds, self.rng = limit_state, thresholds, rng
-        self.replicates, self.draws = replicates, 0
-        self._log_sums = np.full((replicates, len(thresholds)), -np.inf)
-        self._log_squares = np.full(len(thresholds), -np.inf)
+        self.limit_state, self.thresholds, self.rng = limit_state, limit_state.thresholds, rng
+        self.replicates, self.sums = replicates, Replicates()
+        self._log_sums = np.empty(0)  # of the batch that is being drawn
         self.log_undefined, self.undefined = -np.inf, np.empty(0)  # mass, and its heaviest point
         self._heaviest_undefined = -np.inf
         self.failures: Weighted | None = None
@@ -62,8 +62,9 @@ class Sample:
         """Make this many more draws in each replicate."""
         numbers = draws * self.replicates * self.limit_state.laws.dimension
         for part in np.array_split(np.arange(draws), min(-(-numbers // _MOST_NUMBERS), draws)):
+            self._log_sums = np.full((self.replicates, len(self.thresholds)), -np.inf)
             self._draw(len(part))
-            self.draws += len(part)
+            self.sums.add(self._log_sums - np.log(len(part)), len(part))
 
     def _draw(self, draws: int) -> None:
         raise NotImplementedError
@@ -71,38 +72,21 @@ class Sample:
     @property
     def cost(self) -> int:
         """At most."""
-        return self.draws * self.replicates * self.draw_cost
+        return self.sums.size * self.replicates * self.draw_cost
 
     @property
-    def log_estimates(self) -> np.ndarray:
-        """Shape (replicates, thresholds)."""
-        return self._log_sums - np.log(self.draws)
+    def met(self) -> np.ndarray:
+        """The thresholds at which a failure has been sampled."""
+        return self.sums.log_values > -np.inf
 
     @property
-    def log_probabilities(self) -> np.ndarray:
-        return logsumexp(self.log_estimates, axis=0) - np.log(self.replicates)
+    def steady(self) -> bool:
+        return bool(self.sums.spreads[self.met].max(initial=0) <= STEADY)
 
     @property
-    def relative_errors(self) -> np.ndarray:
-        """NaN where nothing failed."""
-        return self._ratios.std(axis=0, ddof=1) / np.sqrt(self.replicates)
-
-    @property
-    def skewnesses(self) -> np.ndarray:
-        """Of a replicate, where positive."""
-        with np.errstate(invalid="ignore", divide="ignore"):
-            third = np.mean((self._ratios - 1) ** 3, axis=0)
-            return np.nan_to_num(third / self._ratios.std(axis=0) ** 3, posinf=0).clip(0)
-
-    @property
-    def _ratios(self) -> np.ndarray:
-        with np.errstate(invalid="ignore"):
-            return np.exp(self.log_estimates - self.log_probabilities)
-
-    @property
-    def effective_failures(self) -> np.ndarray:
-        with np.errstate(invalid="ignore"):
-            return np.nan_to_num(np.exp(2 * logsumexp(self._log_sums, axis=0) - self._log_squares))
+    def variance(self) -> float:
+        """Relative, of one evaluation, at the worst threshold."""
+        return float(self.sums.errors.max()) ** 2 * self.cost
 
     def _count(self, points: Weighted) -> None:
         undefined = np.isnan(points.margins).any(axis=1)
@@ -113,13 +97,9 @@ class Sample:
             self.log_undefined = np.logaddexp(self.log_undefined, logsumexp(logs))
             if logs.max() > self._heaviest_undefined:
                 self._heaviest_undefined, self.undefined = logs.max(), points.z[rows[logs.argmax()]]
-        firsts = np.where(undefined, 0, np.searchsorted(self.thresholds, least))
-        sums = np.full((self.replicates, len(self.thresholds) + 1), -np.inf)
-        squares = np.full(len(self.thresholds) + 1, -np.inf)
-        np.logaddexp.at(sums, (points.replicates, firsts), points.log_weights)
-        np.logaddexp.at(squares, firsts, 2 * points.log_weights)
-        self._log_sums = np.logaddexp(self._log_sums, np.logaddexp.accumulate(sums, axis=1)[:, :-1])
-        self._log_squares = np.logaddexp(self._log_squares, np.logaddexp.accumulate(squares)[:-1])
+        scores, levels = np.where(undefined, np.inf, -least), -self.thresholds[::-1]
+        sums = sums_by_level(scores, points.log_weights, points.replicates, levels, self.replicates)
+        self._log_sums = np.logaddexp(self._log_sums, sums[:, ::-1])
         self._keep(points.take(least <= self.thresholds[0]))
 
     def _keep(self, new: Weighted) -> None:
@@ -142,13 +122,12 @@ class ImportanceSample(Sample):
         self,
         mixture: Mixture,
         limit_state: LimitState,
-        thresholds: np.ndarray,
         replicates: int,
-        rng: np.random.Generator,
+        rng: Generator,
     ) -> None:
         from scipy.stats import qmc
 
-        super().__init__(limit_state, thresholds, replicates, rng)
+        super().__init__(limit_state, replicates, rng)
         self.mixture = mixture
         columns = 1 + min(limit_state.laws.dimension, _QUASI_COLUMNS)
         seeds = rng.integers(2**63, size=replicates)

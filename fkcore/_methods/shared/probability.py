@@ -51,6 +51,19 @@ class Probability(Estimate):
         return 2 * self._skewness * term / quantile
 
 
+def sums_by_level(
+    scores: np.ndarray,
+    log_weights: np.ndarray,
+    owners: np.ndarray,
+    levels: np.ndarray,
+    replicates: int,
+) -> np.ndarray:
+    """(replicates, levels): the log of the weight of the scores that reach each increasing level."""
+    sums = np.full((replicates, len(levels) + 1), -np.inf)
+    np.logaddexp.at(sums, (owners, levels.searchsorted(scores, "right")), log_weights)
+    return np.logaddexp.accumulate(sums[:, :0:-1], axis=1)[:, ::-1]
+
+
 def pooled_probability(
     runs: Sequence[Replicates], count: int, entries: np.ndarray, cost: int, warn: bool = True
 ) -> Probability:

@@ -1,4 +1,4 @@
-"""failure_probability against exact answers, and the wide look of subset_simulation."""
+"""failure_probability against exact answers, and the audit of subset_simulation."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +15,7 @@ from fkcore._methods.reliability.fitting import WeightedPoints, fit_normal
 from fkcore._methods.reliability.mixture import Mixture, wide
 
 sf = stats.norm.sf
-short_budget = pytest.mark.filterwarnings("ignore:Within max_cost")
+short_budget = pytest.mark.filterwarnings("ignore:.*ithin max_cost")
 
 
 def agrees(estimate, exact):
@@ -196,7 +196,7 @@ def test_the_subset_method_takes_over_where_no_normal_law_fits():
 
 def test_the_subset_method_gives_the_whole_curve(monkeypatch):
     monkeypatch.setattr(strategy.Strategy, "_struggles", lambda *_: True)
-    monkeypatch.setattr(strategy, "_variance", lambda sample: sample.draw_cost == 1)
+    monkeypatch.setattr(strategy.Sample, "variance", property(lambda own: own.draw_cost == 1))
     p = fk.failure_probability(plane, inputs=2, threshold=[0, 1, 3], relative_error=0.03, rng=1)
     assert p.method == "the subset method" and agrees(p, sf([4, 3, 1]))
     assert agrees(p.mean(lambda x: x[:, 0]), 0.8 * stats.norm.pdf(4) / sf(4))
@@ -240,7 +240,7 @@ def test_undefined_margins_are_an_error_only_where_they_matter():
         ({"limit_state": lambda x: np.full(len(x), np.nan)}, "returned NaN"),
         ({"limit_state": lambda x: None, "vectorized": False}, "real numbers"),
         ({"limit_state": lambda x: x["a"], "vectorized": False}, "indices"),
-        ({"threshold": []}, "list of 1 to"),
+        ({"threshold": []}, "empty list"),
         ({"threshold": [0, np.nan]}, "finite"),
         ({"max_cost": 5}, "at least 20"),
         ({"relative_error": 5}, "between 0 and 1"),
@@ -270,14 +270,37 @@ def test_subset_simulation_is_right_or_warns_of_the_mode_that_its_score_hides(di
         fk.subset_simulation(lambda x: -margin(x), 0, inputs=dimension, rng=seed)
         for seed in range(8)
     ]
-    assert any("wide look" in note for p in runs for note in p.notes)
+    assert any("Wide draws" in note for p in runs for note in p.notes)
     assert all(p.notes or agrees(p, TWO_MODES) for p in runs)
 
 
-def test_the_wide_look_survives_a_score_that_refuses_far_inputs():
-    def score(x):
-        if np.abs(x).max() > 7:
-            raise ValueError("out of range")
-        return x[:, 0]
+def guarded(score, limit):
+    def with_a_table(x):
+        if np.abs(x[:, -1]).max() > limit:
+            raise ValueError("outside the table")
+        return score(x)
 
-    assert agrees(fk.subset_simulation(score, 3.5, inputs=2, rng=1), sf(3.5))
+    return with_a_table
+
+
+def test_the_audit_goes_on_past_inputs_that_the_score_refuses():
+    score = guarded(lambda x: np.where(x[:, 1] > 4.9, 9, x[:, 0]), 7)
+    with pytest.warns(fk.EstimateWarning, match="Wide draws"):
+        fk.subset_simulation(score, 6, inputs=3, particles=100, replicates=5, rng=1)
+
+
+def test_an_audit_that_the_budget_leaves_no_room_for_is_a_note():
+    def call(**options):
+        return fk.subset_simulation(lambda x: x[:, 0], 1, inputs=1, rng=1, **options)
+
+    assert not call().notes and "no search was made" in call(max_cost=11_900).notes[0]
+
+
+@pytest.mark.parametrize("thresholds", [[0, 0.2], [0, 0.05, 0.15, 0.2, 2]])
+def test_a_mode_of_a_milder_threshold_alone_is_found(thresholds):
+    def margin(x):
+        return np.minimum(5 - x[:, :25].sum(1) / 5, np.where(x[:, 25:].sum(1) / 5 > 4.2, 0.1, 9))
+
+    thresholds = np.array(thresholds)
+    p = fk.failure_probability(margin, inputs=50, threshold=thresholds, rng=1)
+    assert agrees(p, either(sf(5 - thresholds), sf(4.2) * (thresholds >= 0.1)))

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import fkcore as fk
-from fkcore._methods.reliability.screens import Screen
+from fkcore._methods.reliability.subset.surrogate import Surrogate
 from fkcore._methods.shared.laws import Laws
 
 
@@ -79,9 +79,9 @@ def test_separate_failure_regions_get_their_shares():
     assert_close(p.mean(p.states[:, 0] < 0), left / (right + left))
 
 
-def test_a_screen_spares_evaluations_and_a_wrong_one_adds_no_bias(monkeypatch):
+def test_a_surrogate_spares_evaluations_and_a_wrong_one_adds_no_bias(monkeypatch):
     good = fk.subset_simulation(first, 3.5, inputs=2, replicates=40, rng=17)
-    monkeypatch.setattr(Screen, "fit", lambda z, scores, floor: Screen(np.ones(2), 0.1, floor + 1))
+    monkeypatch.setattr(Surrogate, "fit", lambda z, scores, floor: Surrogate(np.ones(2), 0.1, floor + 1))
     wrong = fk.subset_simulation(first, 3.5, inputs=2, replicates=60, rng=17)
     for p in (good, wrong):
         assert_close(p, stats.norm.sf(3.5))

@@ -65,8 +65,8 @@ def choose(problem: Problem, survey: Survey) -> Choice:
         doubted = faulted and isinstance(trial.method.sampler, Shifts)
         return outdone, _variance(trial) * (100 if doubted else 1)
 
-    best, *rivals = sorted(trials, key=merit) or [None]
-    return Choice(best, learning.lesson, log_missed, tuple(rivals))  # type: ignore[arg-type]
+    ranked = sorted(trials, key=merit)
+    return Choice(ranked[0] if ranked else None, learning.lesson, log_missed, tuple(ranked[1:]))
 
 
 def _fits(found: Found) -> bool:

@@ -219,4 +219,5 @@ class Paths:
         with np.errstate(invalid="ignore"):
             rows[1] = np.argmax(self.now["score"] - self._previous["score"])
         previous = states.take(self._previous["x"], rows) if t else None
-        self.probes.append(replay.Probe(t, previous, z[:, rows], self._moved.used.any(axis=1)))
+        used = np.asarray(self._moved.used.any(axis=1))
+        self.probes.append(replay.Probe(t, previous, z[:, rows], used))

@@ -137,7 +137,8 @@ def _answer_all(
     question: Question, earlier: list[Answer], levels: np.ndarray, error: float, keep_paths: bool
 ) -> tuple[list[Answer], Choice | None]:
     """From the lowest level up, until one is out of reach. Steady earlier answers are extended."""
-    answers, kept = [], {answer.levels[0]: answer for answer in earlier if answer.steady}
+    answers = list[Answer]()
+    kept = {answer.levels[0]: answer for answer in earlier if answer.steady}
     while levels.size:
         part = question.part(levels.size)
         if answer := kept.get(levels[0]):

@@ -14,6 +14,7 @@ from ...._engine.results.estimates import with_warning
 from ...._engine.running.call import Running, RunningOptions, with_running_options
 from ...._engine.running.trials import try_chain
 from ...shared.arguments import checked_numbers
+from ...shared.probability import sums_by_level
 from ...shared.sizing import Budget, Replicates, shortfall_of
 from . import report
 from .answer import Answer, Question
@@ -21,7 +22,7 @@ from .arguments import checked_question
 from .choice import COMMON
 from .exceedance import Exceedance, QuantileEstimate, pool_quantiles
 from .problem import Problem
-from .runs import FINAL_REPLICATES, sums_by_level
+from .runs import FINAL_REPLICATES
 from .splitting.learning import Learning
 from .survey import Survey, first_look
 
@@ -161,7 +162,7 @@ def _aim(
         functools.partial(_rough_curve, served[0]), np.inf, budget.part(1 / 4)
     )
     for attempt in range(_MOST_ATTEMPTS):
-        level, atom = _level_on(*curve, log_wanted)
+        level, atom = _level_on(curve[0], curve[1], log_wanted)
         choice = question.choose([level, np.inf], budget.part(1 / 2 if attempt < 2 else 1 / 4))
         if not choice.trial or choice.trial.sums.log_values[0] == -np.inf:
             lower = levels < level
@@ -186,7 +187,14 @@ def _aim(
     quantiles = [max(exceedance.level(probability), level) for probability in served]
     judged_at = np.array([level, *quantiles, np.inf])
     trial = Replicates().add(
-        sums_by_level(exceedance.hits, judged_at, exceedance.replicates), exceedance.size
+        sums_by_level(
+            exceedance.hits.peaks,
+            exceedance.hits.log_weights,
+            exceedance.hits.owners,
+            judged_at,
+            exceedance.replicates,
+        ),
+        exceedance.size,
     )
     answer = Answer(question, choice, judged_at, judged := slice(1, -1))
     return QuantileRun(answer, served, atom), trial.needed(error, FINAL_REPLICATES, judged)

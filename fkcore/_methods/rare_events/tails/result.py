@@ -117,7 +117,7 @@ def pool_answers(problem: Problem, answers: list[Answer], thresholds: np.ndarray
         method=report.describe(problem, answers),
         particles=run.sums.size,
         _guide=Portable(
-            functools.partial(learn_model, **arguments, rng=entropy(budget.running.rng))
+            functools.partial(learn_model, **arguments, rng=entropy(budget.running.rng)[0])
         ),
         _skewness=pooled._skewness,
         _log_stages=None,

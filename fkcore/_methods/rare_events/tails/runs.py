@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from ...._engine.running.blocks import Block
+from ...shared.probability import sums_by_level
 from ...shared.sizing import Replicates
 from .importance.proposal import Shifts
 from .noise.simulator import Remark
@@ -61,20 +62,13 @@ class _Task:
         hits, remarks = paths.hits, list(paths.simulator.remarks)
         remarks += [("quasi", None)] * bool(paths.lattice and paths.lattice.drew)
         return BlockPeaks(
-            sums_by_level(hits, event.levels, block.replicates),
+            sums_by_level(
+                hits.peaks, hits.log_weights, hits.owners, event.levels, block.replicates
+            ),
             hits if event.levels[-1] == np.inf else None,
             trail.sample(block.rng, self.kept_paths) if trail else None,
             remarks,
         )
-
-
-def sums_by_level(hits: Peaks, levels: np.ndarray, replicates: int) -> np.ndarray:
-    """(replicates, levels): the log of the weight of the hits that reach each."""
-    sums = np.full((replicates, len(levels)), -np.inf)
-    np.logaddexp.at(
-        sums, (hits.owners, levels.searchsorted(hits.peaks, "right") - 1), hits.log_weights
-    )
-    return np.logaddexp.accumulate(sums[:, ::-1], axis=1)[:, ::-1]
 
 
 class MethodRun:
@@ -113,14 +107,14 @@ class MethodRun:
         logs = np.concatenate([block.logs for block in blocks]).reshape(self.replicates, parts, -1)
         self.sums.add(logsumexp(logs, axis=1) - math.log(parts), particles * parts)
         first = 0
+
+        def placed(part: Any) -> Any:
+            owners, logs = (part.owners + first) // parts, part.log_weights + math.log(particles)
+            return part._replace(owners=owners, log_weights=logs)
+
         for block in blocks:
-            for kept, part in ((self.hits, block.hits), (self.samples, block.sample)):
-                if part:
-                    owners, logs = (
-                        (part.owners + first) // parts,
-                        part.log_weights + math.log(particles),
-                    )
-                    kept.append(part._replace(owners=owners, log_weights=logs))  # type: ignore[attr-defined]
+            self.hits += [placed(block.hits)] if block.hits else []
+            self.samples += [placed(block.sample)] if block.sample else []
             problem.remarks.update(dict.fromkeys(block.remarks))
             self.quasi |= ("quasi", None) in block.remarks
             first += len(block.logs)

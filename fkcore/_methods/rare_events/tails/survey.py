@@ -113,4 +113,6 @@ def _rare_starts(paths: Paths, features: Features) -> np.ndarray:
 def _differ(values: np.ndarray, scores: np.ndarray) -> bool:
     """Whether these rank the rows otherwise than the scores do, or than in reverse."""
     ranks = [np.sort(part).searchsorted(part) for part in (values, scores)]
-    return ranks[0].any() and not (ranks[1].any() and abs(np.corrcoef(ranks)[0, 1]) > _ALIKE)
+    if not (ranks[0].any() and ranks[1].any()):
+        return bool(ranks[0].any())
+    return bool(np.abs(np.corrcoef(ranks)).min() <= _ALIKE)

@@ -27,8 +27,8 @@ class Record(NamedTuple):
             z, used = proposal.advance(t, paths)
             logs = np.where(now["live"], now["log_weight"], -np.inf)
             moves.append((before, paths.features(t + 1), z * used, now["score"], logs))
-        before, after, noise, scores, logs = map(list, zip(*moves, strict=True))
-        return cls(paths.setting.event, before, after, noise, np.array(scores), np.array(logs))
+        befores, afters, noise, scores, weights = map(list, zip(*moves, strict=True))
+        return cls(paths.setting.event, befores, afters, noise, np.array(scores), np.array(weights))
 
     @property
     def counted_scores(self) -> np.ndarray:

@@ -85,7 +85,7 @@ class Replay:
             outcomes = self._outcomes(probe, row, columns, grid)
             changes = np.flatnonzero(_differ(outcomes[1:], outcomes[:-1]))
             if len(changes) != 1:
-                return 1 < len(changes) < ROWS // 2 and np.ptp(grid[changes]) < _NARROW
+                return 1 < len(changes) < ROWS // 2 and bool(np.ptp(grid[changes]) < _NARROW)
             low, high = grid[changes[0] : changes[0] + 2]
         return False
 

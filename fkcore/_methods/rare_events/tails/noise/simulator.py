@@ -61,9 +61,10 @@ class Simulator:
             states.take(sound, 0 * half.failed) if half.x is None else half.x
             for half in (halves if sound is not None else ())
         ]
-        scores, used, failed = (np.hstack([half[k] for half in halves]) for k in (1, 2, 3))
+        _, scores, used, failed, _ = zip(*halves, strict=True)
         x = states.concatenate(stand_ins) if stand_ins else None
-        return Moved(x, scores, used, failed, halves[0].error or halves[1].error)
+        raised = halves[0].error or halves[1].error
+        return Moved(x, np.hstack(scores), np.hstack(used), np.hstack(failed), raised)
 
     def step(
         self, rng: Generator, t: int, previous: State, z: np.ndarray, hold: bool = False
@@ -122,7 +123,7 @@ class _Source:
             elif not slot.counted and shape == slot.shape(rows):
                 self.used[slot.columns], own = True, self._z[slot.columns]
                 return (own.T if slot.rows_first else own).copy().reshape(shape)
-        elif shape is None or math.prod(shape):
+        elif shape is None or all(shape):
             self._remarks["unreached", name_of(key)] = None
         self._held -= 1
         return np.full(shape, 0.1) if self._held >= 0 and shape is not None else None

@@ -169,7 +169,8 @@ def _fit_bands(steps: list[Step], fits: list[Fitted], log_floor: float) -> tuple
         for t, (step, fit) in enumerate(zip(steps, fits, strict=True))
     ]
     start = fit_bands(0 * moves[0][0], *moves[0][1:], 12 * log_floor)
-    return start, fit_bands(*map(np.hstack, zip(*moves[1:], strict=True)), log_floor)  # type: ignore[call-arg]
+    cells, bands, ratios, weights, growths = map(np.hstack, zip(*moves[1:], strict=True))
+    return start, fit_bands(cells, bands, ratios, weights, growths, log_floor)
 
 
 def _noise(steps: list[Step], fits: list[Fitted]) -> float:
@@ -202,7 +203,7 @@ def _curve(steps: list[Step]) -> tuple[np.ndarray, np.ndarray]:
         new = step.moves.scores > step.peaks
         rises.append(np.array([step.peaks, step.moves.scores, step.moves.log_masses])[:, new])
     peaks, scores, logs = np.hstack(rises)
-    ranks = np.geomspace(len(scores), 1, 150).astype(int) if len(scores) else []
-    levels = np.unique(np.sort(scores)[::-1][np.subtract(ranks, 1).astype(int)])
+    ranks = np.geomspace(len(scores) or 1, 1, 150 if len(scores) else 0).astype(int)
+    levels = np.unique(np.sort(scores)[::-1][ranks - 1])
     chances = np.array([log_sum(logs[(peaks < level) & (level <= scores)]) for level in levels])
     return levels, np.maximum.accumulate(chances[::-1])[::-1]

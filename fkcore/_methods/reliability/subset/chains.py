@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine.core import states
-from ..._engine.core.states import State
-from ..._engine.results.pooling import OneRun
-from ..._engine.running.blocks import UNTIL_BREAK, Block
-from ..._engine.validation import checks
-from ..shared.moves import retuned
-from ..shared.survivors import select_evenly, splitting_error, thin
-from ..shared.weighted_sample import BlockSample
-from .screens import Screen
+from ...._engine.core import states
+from ...._engine.core.states import State
+from ...._engine.results.pooling import OneRun
+from ...._engine.running.blocks import UNTIL_BREAK, Block
+from ...._engine.validation import checks
+from ...shared.moves import crank_nicolson, retuned
+from ...shared.survivors import select_evenly, splitting_error, thin
+from ...shared.weighted_sample import BlockSample
+from .surrogate import Surrogate
 
 # The share of a stage's states that its level aims to keep. The first states are independent and
 # can bear a harsh cut; later ones inherit their seeds' errors, so that gentler cuts do better.
@@ -47,22 +47,21 @@ class Stage(NamedTuple):
     level: float
     length: int
     step: float = 1.0
-    screen: Screen | None = None
+    surrogate: Surrogate | None = None
 
 
 class Points(NamedTuple):
     x: State
     scores: np.ndarray
+    given: np.ndarray  # to the score, where that is kept; else it has no columns
 
     def take(self, indices: np.ndarray) -> "Points":
-        return Points(states.take(self.x, indices), self.scores[indices])
+        return Points(states.take(self.x, indices), self.scores[indices], self.given[indices])
 
 
 def _joined(parts: list[Points]) -> Points:
-    return Points(
-        states.concatenate([part.x for part in parts]),
-        np.concatenate([part.scores for part in parts]),
-    )
+    x, scores, given = zip(*parts, strict=True)
+    return Points(states.concatenate(list(x)), np.concatenate(scores), np.concatenate(given))
 
 
 @dataclass(frozen=True)
@@ -73,8 +72,26 @@ class LevelSets:
     propose: Callable[[np.random.Generator, float, float, State], State]
     score: Callable[[State], Any]
     threshold: float
-    screened: bool = False  # whether x is a matrix of standard normals, which a Screen can fit
-    inputs: Callable[[State], State] | None = None  # from x to what the score is given
+    inputs: Callable[[Any], Any] | None = None  # from standard normals x to what the score is given
+    keeps_given: bool = False
+
+    @classmethod
+    def of_normals(
+        cls,
+        dimension: int,
+        inputs: Callable[[Any], Any],
+        score: Callable[[Any], Any],
+        threshold: float,
+        keeps_given: bool = False,
+    ) -> "LevelSets":
+        return cls(
+            lambda rng, size: rng.standard_normal((size, dimension)),
+            lambda rng, level, step, z: crank_nicolson(rng, step, z),
+            score,
+            threshold,
+            inputs,
+            keeps_given,
+        )
 
     def draw(self, block: Block, rows: int) -> Points:
         block.advance(rows)
@@ -90,8 +107,8 @@ class LevelSets:
         block.advance(rows)
         x = checks.call("propose", t, self.propose, block.rng, stage.floor, stage.step, old.x)
         x, tried = states.checked("propose", t, x, rows, old.x, given=old.x), np.arange(rows)
-        if stage.screen:
-            tried = stage.screen.tried(block.rng, old.x, x)
+        if stage.surrogate:
+            tried = stage.surrogate.tried(block.rng, old.x, x)
             x = states.take(x, tried)
         new = self._scored(block, t, x, tried.size) if tried.size else old.take(tried)
         inside, sources = np.flatnonzero(new.scores >= stage.floor), np.arange(rows)
@@ -101,7 +118,8 @@ class LevelSets:
     def _scored(self, block: Block, t: int, x: State, rows: int) -> Points:
         given = self.inputs(x) if self.inputs else x
         result = checks.call("score", t, self.score, given)
-        return Points(x, checks.scores(t, result, rows, given, self.threshold))
+        scores = checks.scores(t, result, rows, given, self.threshold)
+        return Points(x, scores, np.asarray(given) if self.keeps_given else np.empty((rows, 0)))
 
 
 def evaluations(stages: list[Stage]) -> int:
@@ -141,45 +159,46 @@ class AdaptiveLevels:
 
     def _climb(self, block: Block, ascent: _Ascent) -> None:
         """By one level."""
-        problem, size, stage, points = self.problem, block.particles, ascent.next, ascent.points
-        t, lowest, length = len(ascent.stages), None, 1
-        visited, proposed, risen = [points], [], list[Points]()
-        # On a plateau, the chains go on until enough of their states have risen above it.
-        while sum(len(part.scores) for part in risen) < size // 4:
-            for _ in range(self.moves):
-                if ascent.spent + 1 > self.allowance:
-                    why = self._why_spent(stage.floor, ascent.log_mass, [points, *risen])
-                    raise OutOfEvaluations(why)
-                points, new = problem.move(block, t, stage, points)
-                ascent.spent, length = ascent.spent + 1, length + 1
-                if t:
-                    step = retuned(stage.step, (new.scores >= stage.floor).mean(), _ACCEPTANCE)
-                    stage = stage._replace(step=min(step, 1.0))
-                visited.append(points)
-                if lowest is None:
-                    proposed.append(new)
-            seen, visited = _joined(visited), []
-            lowest = seen.scores.min() if lowest is None else lowest
-            higher = (seen.scores > lowest) | (seen.scores == problem.threshold)
-            if higher.any():
-                risen.append(seen.take(np.flatnonzero(higher)))
-
-        seen, aim = _joined(risen), _PASSING[min(t, len(_PASSING) - 1)] * length * size
+        problem, size, t = self.problem, block.particles, len(ascent.stages)
+        now = SimpleNamespace(lowest=None, length=1)
+        visited, proposed, risen = [ascent.points], list[Points](), list[Points]()
+        for _ in block.steps(UNTIL_BREAK, ascent, now, visited, proposed, risen):
+            stage = ascent.next
+            # On a plateau, the chains go on until enough of their states have risen above it.
+            if sum(len(part.scores) for part in risen) >= size // 4:
+                break
+            if ascent.spent + 1 > self.allowance:
+                seen = _joined([ascent.points, *risen])
+                raise OutOfEvaluations(self._why_spent(stage.floor, ascent.log_mass, seen.scores))
+            ascent.points, new = problem.move(block, t, stage, ascent.points)
+            ascent.spent, now.length = ascent.spent + 1, now.length + 1
+            if t:
+                step = retuned(stage.step, (new.scores >= stage.floor).mean(), _ACCEPTANCE)
+                ascent.next = stage._replace(step=min(step, 1.0))
+            visited.append(ascent.points)
+            if now.lowest is None:
+                proposed.append(new)
+            if (now.length - 1) % self.moves == 0:
+                seen = _joined(visited)
+                visited.clear()
+                now.lowest = seen.scores.min() if now.lowest is None else now.lowest
+                higher = (seen.scores > now.lowest) | (seen.scores == problem.threshold)
+                if higher.any():
+                    risen.append(seen.take(np.flatnonzero(higher)))
+        seen, aim = _joined(risen), _PASSING[min(t, len(_PASSING) - 1)] * now.length * size
         level = _next_level(seen.scores, aim, size // 4, problem.threshold)
         passed = np.flatnonzero(seen.scores >= level)
-        share = passed.size / (length * size)
+        share = passed.size / (now.length * size)
         length = max(self.moves + 1, math.ceil(_LEAST_PASSING / share))
-        screen = Screen.fit(*_joined(proposed), stage.floor) if problem.screened else None
-        ascent.stages.append(stage._replace(level=level, length=length, screen=screen))
+        z, scores, _ = _joined(proposed)
+        surrogate = Surrogate.fit(np.asarray(z), scores, stage.floor) if problem.inputs else None
+        ascent.stages.append(stage._replace(level=level, length=length, surrogate=surrogate))
         seeds = select_evenly(block.rng, np.array([passed.size]), np.array([size]))
         ascent.next, ascent.points = stage._replace(floor=level), seen.take(passed[seeds])
         ascent.log_mass += math.log10(share)
 
-    def _why_spent(self, floor: float, log_mass: float, seen: list[Points]) -> str:
-        scores, threshold = (
-            np.concatenate([points.scores for points in seen]),
-            self.problem.threshold,
-        )
+    def _why_spent(self, floor: float, log_mass: float, scores: np.ndarray) -> str:
+        threshold = self.problem.threshold
         reached = f", at level {floor:.6g} (probability about 1e{round(log_mass)})"
         spent = (
             f"The pilot spent its share of max_cost={self.max_cost:,} evaluations"
@@ -214,11 +233,15 @@ def _next_level(scores: np.ndarray, aim: float, least: int, threshold: float) ->
 
 @dataclass(frozen=True)
 class FixedLevels:
-    """The task that follows fixed stages. Nothing in it adapts, so it is unbiased."""
+    """The task that follows fixed stages. Nothing in it adapts, so it is unbiased.
+
+    ``shell`` is shown the states that go no further, with their log weights and their replicates.
+    """
 
     problem: LevelSets
     stages: list[Stage]
     replicates: int
+    shell: Callable[[Points, np.ndarray, np.ndarray], None] | None = None
 
     def __call__(self, block: Block) -> BlockSample:
         particles, rows = block.particles, block.replicates * block.particles
@@ -232,7 +255,8 @@ class FixedLevels:
                 seeds = select_evenly(block.rng, counts, np.where(counts > 0, particles, 0))
                 now.points, now.families = now.points.take(seeds), now.families[seeds]
             if now.families.size:
-                now.points, chains, spent = self._passing(block, t, now.points)
+                owners = now.families // particles
+                now.points, chains, spent = self._passing(block, t, now.points, owners, log_mass)
                 now.families = now.families[chains]
                 cost += spent
             counts[:] = np.bincount(now.families // particles, minlength=block.replicates)
@@ -248,7 +272,9 @@ class FixedLevels:
         x = states.take(now.points.x, kept)
         return BlockSample(log_stages, errors, extinct_at, int(cost), x, log_weights, families)
 
-    def _passing(self, block: Block, t: int, points: Points) -> tuple[Points, np.ndarray, int]:
+    def _passing(
+        self, block: Block, t: int, points: Points, owners: np.ndarray, log_mass: np.ndarray
+    ) -> tuple[Points, np.ndarray, int]:
         """Run a chain from each point: the states that pass, the chain of each, and the cost."""
         stage, passed, chains = self.stages[t], list[Points](), list[np.ndarray]()
         now = SimpleNamespace(points=points, cost=0)
@@ -258,6 +284,12 @@ class FixedLevels:
                 now.cost += len(evaluated.scores)
             chains.append(np.flatnonzero(now.points.scores >= stage.level))
             passed.append(now.points.take(chains[-1]))
+            if self.shell:
+                ends = np.flatnonzero(
+                    (now.points.scores < stage.level) | (stage is self.stages[-1])
+                )
+                log_weights = log_mass[owners[ends]] - math.log(stage.length)
+                self.shell(now.points.take(ends), log_weights, owners[ends])
         chain = np.concatenate(chains)
         order = np.argsort(chain, kind="stable")
         return _joined(passed).take(order), chain[order], now.cost

@@ -9,11 +9,12 @@ _LEFT_OUT = 0.02  # the share of the pilot's states that may lie outside the gue
 _POINTS_A_SLOPE = 5
 
 
-class Screen(NamedTuple):
+class Surrogate(NamedTuple):
     """The guess {slopes . z + curvature |z|^2 >= edge}: a half-space, a ball or its outside.
 
     A proposal across its boundary is usually refused unseen. That is equally likely in either
-    direction, so the chain stays reversible: a wrong guess slows it, and cannot bias it.
+    direction, so the chain stays reversible: a wrong guess slows it, and cannot bias it (delayed
+    acceptance; Christen and Fox, 2005).
     """
 
     slopes: np.ndarray
@@ -21,7 +22,7 @@ class Screen(NamedTuple):
     edge: float
 
     @classmethod
-    def fit(cls, z: np.ndarray, scores: np.ndarray, floor: float) -> "Screen | None":
+    def fit(cls, z: np.ndarray, scores: np.ndarray, floor: float) -> "Surrogate | None":
         """Regress the ranks of the proposals' scores on z and |z|^2, if there are enough."""
         inside = scores >= floor
         if inside.all() or inside.sum() < 1 / _LEFT_OUT or len(z) < _POINTS_A_SLOPE * z.shape[1]:

@@ -1,4 +1,4 @@
-"""The subset method: P(score(X) >= threshold), through a ladder of nested level sets."""
+"""The subset method: P(score(X) >= threshold), through nested level sets."""
 
 import dataclasses
 import math
@@ -8,24 +8,23 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..._engine.core import states
-from ..._engine.core.model import Chain
-from ..._engine.core.random import Seed, stream
-from ..._engine.core.states import State
-from ..._engine.results.estimates import Estimate, with_warning
-from ..._engine.running.blocks import replicate
-from ..._engine.running.call import Running, RunningOptions, with_running_options
-from ..._engine.running.memory import require_memory
-from ..._engine.running.trials import try_chain, try_function
-from ..._engine.validation import checks
-from ..._engine.validation.advice import as_text
-from ..shared.arguments import budget, checked_levels
-from ..shared.laws import GivenLaws, Laws
-from ..shared.moves import crank_nicolson
-from ..shared.weighted_sample import SampledEstimate, pool_samples
-from .fitting import WeightedPoints
-from .subset_chains import AdaptiveLevels, FixedLevels, LevelSets, Stage, evaluations
-from .wide_look import LEAST_COST, WideLook
+from ...._engine.core import states
+from ...._engine.core.model import Chain
+from ...._engine.core.random import Seed, stream
+from ...._engine.core.states import State
+from ...._engine.results.estimates import Estimate, with_warning
+from ...._engine.running.blocks import replicate
+from ...._engine.running.call import Running, RunningOptions, with_running_options
+from ...._engine.running.memory import require_memory
+from ...._engine.running.trials import try_chain, try_function
+from ...._engine.validation import checks
+from ...._engine.validation.advice import as_text
+from ...shared.arguments import budget, checked_levels
+from ...shared.laws import GivenLaws, Laws
+from ...shared.weighted_sample import SampledEstimate, pool_samples
+from ..fitting import WeightedPoints
+from .audit import LEAST_COST, Audit
+from .chains import AdaptiveLevels, FixedLevels, LevelSets, Stage, evaluations
 
 _EVALUATIONS = 10_000  # the default budget, for each particle of each replicate
 _PILOT_SIZES = (60, 1000)
@@ -158,7 +157,7 @@ def subset_simulation(
     This is `subset_method` on standard normals Z, which quantiles map to the inputs. Its move,
     :math:`\sqrt{1 - s^2} Z + s N(0, I)`, works in any dimension; the pilot tunes s at each level,
     and fits a rough boundary that spares the score most of the proposals that it would refuse. A
-    last wide look, for a tenth of the cost at most, warns of modes that the score hid.
+    last audit by wide draws, for a tenth of the cost at most, warns of modes that the score hid.
     `failure_probability` usually needs far fewer evaluations.
 
     Parameters
@@ -199,14 +198,8 @@ def subset_simulation(
             laws.require_reach(z)
         return laws(z)
 
-    problem = LevelSets(
-        lambda rng, size: rng.standard_normal((size, laws.dimension)),
-        lambda rng, level, step, z: crank_nicolson(rng, step, z),
-        score,
-        checks.number("threshold", threshold),
-        screened=True,
-        inputs=within_reach,
-    )
+    threshold = checks.number("threshold", threshold)
+    problem = LevelSets.of_normals(laws.dimension, within_reach, score, threshold)
     running = Running(rng, **options)
     try_function(running, score, laws(laws.some_normals))
     result = _solve(problem, None, moves, particles, replicates, max_cost, running)
@@ -214,13 +207,18 @@ def subset_simulation(
     allowance = max(result.cost // 10, LEAST_COST)
     if max_cost is not None:
         allowance = min(allowance, int(max_cost) - result.cost)
-    look = WideLook(lambda z: score(laws(z)), problem.threshold, allowance, running.rng)
-    missed = look.missed(result, WeightedPoints(np.asarray(result.states), result.weights))
-    result = dataclasses.replace(result, states=laws(result.states), cost=result.cost + look.cost)
+    audit = Audit(lambda z: score(laws(z)), threshold, allowance, running.rng)
+    missed = audit.missed(result, WeightedPoints(np.asarray(result.states), result.weights))
+    result = dataclasses.replace(
+        result,
+        states=laws(result.states),
+        cost=result.cost + audit.cost,
+        notes=(*result.notes, *audit.notes),
+    )
     if missed:
         result = with_warning(
             result,
-            "The score does not lead to all of the event, so the estimate is too low. A wide look "
+            "The score does not lead to all of the event, so the estimate is too low. Wide draws "
             f"found a further {missed.multiple:.2g} times as much near "
             f"{as_text(laws.row(missed.point))}. Use failure_probability, which samples every "
             "mode that it finds.",

@@ -15,7 +15,7 @@ _PAST = 1.3  # times a mode's distance; farther modes hardly count
 _NEGLIGIBLE = np.log(1e-3)
 
 
-class Scouts:
+class ModeSearch:
     """``design_points`` holds those of the modes found, that mattered when they were found."""
 
     def __init__(self, pool: Pool, safety: Safety) -> None:
@@ -43,34 +43,34 @@ class Scouts:
         pairs = zip(logs, self.design_points, strict=True)
         return [(np.exp(log - top), point) for log, point in pairs if log > top + _NEGLIGIBLE]
 
-    def strays(self, failed: np.ndarray, centres: list[np.ndarray]) -> np.ndarray:
+    def unexplained(self, failed: np.ndarray, centres: list[np.ndarray]) -> np.ndarray:
         """Which rows of the pool are failures that no known mode explains."""
-        strays = failed.copy()
-        strays[self._starts] = False
+        unexplained = failed.copy()
+        unexplained[self._starts] = False
         for point, slack in [(c, 0.8) for c in centres] + [(end, 0.2) for end in self._ends]:
-            strays &= ~beyond(self._pool.z, point, slack)
-        return strays
+            unexplained &= ~beyond(self._pool.z, point, slack)
+        return unexplained
 
-    def follow_strays(
+    def descend_from_unexplained(
         self, failed: np.ndarray, centres: list[np.ndarray], usual_cost: float, most_cost: float
     ) -> None:
-        """Descend from the strays, while the budget allows."""
+        """While the budget allows."""
         z, limit_state = self._pool.z, self._pool.limit_state
         one_slope = self._pool.dimension + 1 + 2 * RAY_COST
-        strays = self.strays(failed, centres)
-        while strays.any() and not self.exhausted:
+        unexplained = self.unexplained(failed, centres)
+        while unexplained.any() and not self.exhausted:
             allowance = (usual_cost - limit_state.cost) / 3
             # The first slope may take far more than its third, as it may be the whole answer.
             if not self._ends and not centres and one_slope < most_cost - limit_state.cost:
                 allowance = max(allowance, one_slope)
             if allowance < one_slope:
                 return
-            rows = np.flatnonzero(strays)
+            rows = np.flatnonzero(unexplained)
             self._starts.append(rows[np.linalg.norm(z[rows], axis=1).argmin()])
             descent = Descent(lambda z: self._safety(limit_state(z)), allowance)
             self._record(descent.from_failure(z[self._starts[-1]]), failed, centres)
-            strays &= ~beyond(z, self._ends[-1], 0.2)
-            strays[self._starts[-1]] = False
+            unexplained &= ~beyond(z, self._ends[-1], 0.2)
+            unexplained[self._starts[-1]] = False
 
     def try_mirror(self, failed: np.ndarray, centres: list[np.ndarray], most_cost: float) -> None:
         """Once, look opposite the first mode: what fails one way often fails the other."""

@@ -1,4 +1,4 @@
-"""A look, after `subset_simulation`, for parts of the event that its score does not lead to."""
+"""A search, after `subset_simulation`, for parts of the event that its score does not lead to."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from ..._engine.results.estimates import Estimate
-from .design_points import RAY_COST, Descent
-from .fitting import WeightedPoints, beyond, clusters
-from .mixture import Mixture, Normal, wide
+from ...._engine.results.estimates import Estimate
+from ...._engine.validation import checks
+from ..design_points import RAY_COST, Descent
+from ..fitting import WeightedPoints, beyond, clusters
+from ..mixture import Mixture, Normal, wide
 
 _WIDE_DRAWS, _CONFIRMING_DRAWS = 300, 150
 _MOST_DESCENTS = 4
@@ -25,11 +26,7 @@ class Missed(NamedTuple):
     multiple: float
 
 
-class _UnusableError(Exception):
-    """The score raised at inputs that the run itself never needed."""
-
-
-class WideLook:
+class Audit:
     """Spends up to ``allowance`` evaluations of a score of standard normals, and counts them."""
 
     def __init__(
@@ -40,18 +37,27 @@ class WideLook:
         rng: np.random.Generator,
     ) -> None:
         self._score, self._threshold, self._allowance, self._rng = score, threshold, allowance, rng
-        self.cost = 0
+        self.cost, self._raised, self._error = 0, 0, ""
+
+    @property
+    def notes(self) -> list[str]:
+        """Why it may have missed a mode."""
+        if self._allowance < LEAST_COST:
+            return [
+                f"max_cost left fewer than {LEAST_COST} evaluations, so no search was made for "
+                "parts of the event that the score does not lead to."
+            ]
+        if self._raised > self.cost / 2:
+            return [
+                f"The score raised {self._error} at most of the far inputs that were tried, so the "
+                "search for parts of the event that it does not lead to was cut short."
+            ]
+        return []
 
     def missed(self, estimate: Estimate, sample: WeightedPoints) -> Missed | None:
         """A mode that the sample lacks, and that the error bar does not allow for."""
         if self._allowance < LEAST_COST or not len(sample.z):
             return None
-        try:
-            return self._search(estimate, sample)
-        except _UnusableError:
-            return None
-
-    def _search(self, estimate: Estimate, sample: WeightedPoints) -> Missed | None:
         log_value, dimension = float(estimate.log_value), sample.z.shape[1]
         least = np.fmax(2 * estimate.relative_error, 0.05)
         depth = max(0.3 - ndtri_exp(min(log_value, -1.0)), 2.0)
@@ -86,10 +92,14 @@ class WideLook:
         return terms.mean(), terms.std() / np.sqrt(len(terms))
 
     def _safety(self, z: np.ndarray) -> np.ndarray:
-        self.cost += len(z)
+        """The run never needed these inputs, so a row at which the score raises counts as safe."""
         try:
             with np.errstate(all="ignore"):
-                gaps = self._threshold - np.asarray(self._score(z), dtype=float).reshape(len(z))
+                scores = checks.on_levels(self._score(z), self._threshold)
+            gaps = self._threshold - np.asarray(scores, dtype=float).reshape(len(z))
         except Exception as error:
-            raise _UnusableError from error
+            if len(z) > 1:
+                return np.concatenate([self._safety(half) for half in np.array_split(z, 2)])
+            gaps, self._raised, self._error = np.full(1, np.inf), self._raised + 1, repr(error)
+        self.cost += len(z)
         return np.where(np.isnan(gaps), np.inf, gaps)

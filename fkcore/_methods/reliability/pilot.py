@@ -1,4 +1,4 @@
-"""The pilot that finds the failures: the cross-entropy method, with scouts.
+"""The pilot that finds the failures: the cross-entropy method, with a search for modes.
 
 The margin leads it down level by level. Some draws are always wide, and a failure among them that
 no known mode explains is followed to a mode of its own.
@@ -7,20 +7,20 @@ no known mode explains is followed to a mode of its own.
 import numpy as np
 from scipy.special import ndtri_exp
 
-from .census import Census
 from .fitting import WeightedPoints, beyond, clusters
 from .limit_state import Safety
 from .mixture import Mixture, Normal, very_wide, wide
+from .mode_count import ModeCount
+from .mode_search import ModeSearch
 from .pool import Pool
 from .proposals import FEW_DIMENSIONS, Fitter
-from .scouts import Scouts
 
 _FIRST_DEPTH, _DEEPEST = 4.0, 37.0  # standard deviations
 _WIDE_SHARE = 0.25
 _SETTLED_SHARE = 0.25  # of a batch: the effective number of failures that ends the search
 _A_FEW = 3  # effective failures, that tell roughly how rare they are
 _MOST_ROUNDS, _MOST_IDLE_ROUNDS = 60, 4
-_LAST_LOOK, _CENSUS_LOOK = 150, 75  # draws
+_AUDIT_DRAWS, _COUNTING_DRAWS = 150, 75  # draws
 
 
 def first_law(dimension: int) -> Mixture:
@@ -29,28 +29,28 @@ def first_law(dimension: int) -> Mixture:
     return Mixture.of((nominal, Normal(np.zeros(dimension))), (1 - nominal, broad))
 
 
-class Search:
+class Pilot:
     """The search for the failures at one threshold, in a pool that others may share."""
 
     def __init__(self, pool: Pool, threshold: float, batch: int) -> None:
         self.pool, self._batch = pool, batch
         self.safety = Safety.fit(threshold, pool.margins[:batch])
-        self._scouts = Scouts(pool, self.safety)
+        self._modes = ModeSearch(pool, self.safety)
         self._depth = _FIRST_DEPTH  # about how far out the failures are
         self._level = np.inf  # the safety to go on from; 0 once that is failure
         self._measured = np.inf  # the least safety that enough of the pool reaches
-        self._census_draws = 0
+        self._counting_draws = 0
         self._read_pool()
 
     def run(self, usual_cost: float, most_cost: float) -> None:
-        """Search until the count of evaluations is the usual, or without failures the most."""
+        """Pilot until the count of evaluations is the usual, or without failures the most."""
         limit_state, idle, best, on_target = self.pool.limit_state, 0, (np.inf, 0.0), False
         self._read_pool()
         for _ in range(_MOST_ROUNDS):
-            found = self._scout(usual_cost, most_cost)
-            found |= self._take_census((usual_cost + most_cost) / 2)
+            found = self._find_modes(usual_cost, most_cost)
+            found |= self._count_modes((usual_cost + most_cost) / 2)
             settled = on_target and self._failures >= _SETTLED_SHARE * self._batch
-            if settled and not found and not self._last_look(usual_cost):
+            if settled and not found and not self._audit(usual_cost):
                 break
             left = (usual_cost if self._failures > _A_FEW else most_cost) - limit_state.cost
             if left < self._batch / 2 or idle == _MOST_IDLE_ROUNDS or self.pool.full:
@@ -69,7 +69,7 @@ class Search:
 
     @property
     def log_probability(self) -> float:
-        return self.pool.log_mass(self._failed)
+        return self.pool.log_mass(self.safety(self.pool.margins) <= 0)
 
     @property
     def log_level_probability(self) -> float:
@@ -79,21 +79,21 @@ class Search:
     @property
     def frontier(self) -> WeightedPoints:
         """The points at the lowest level reached."""
-        return self.pool.cloud(self.pool.heaviest(self._safeties <= self._level))
+        return self.pool.points(self.pool.heaviest(self._safeties <= self._level))
 
     @property
-    def census(self) -> Census:
-        if self.pool.dimension <= FEW_DIMENSIONS or self._scouts.exhausted:
-            return Census([], 0, 0, 0, 0)  # the wide laws of the sample answer for the rest
+    def mode_count(self) -> ModeCount:
+        if self.pool.dimension <= FEW_DIMENSIONS or self._modes.exhausted:
+            return ModeCount([], 0, 0, 0, 0)  # the wide laws of the sample answer for the rest
         centres = self._centres()
         far = ~self.pool.ordinary(self._depth)
         hits = far & self._failed
-        return Census(
-            modes=max(self._scouts.design_points, centres, key=len),
+        return ModeCount(
+            modes=max(self._modes.design_points, centres, key=len),
             misses=int(np.sum(far & ~hits)),
             hits=int(hits.sum()),
-            strays=int(self._scouts.strays(hits, centres).sum()),
-            draws=self._census_draws,
+            unexplained=int(self._modes.unexplained(hits, centres).sum()),
+            draws=self._counting_draws,
         )
 
     def final_law(self) -> Mixture:
@@ -131,7 +131,7 @@ class Search:
         self._measured = float(safeties[ends[thin[-1] + 1 if thin.size else 0]])
 
     def _fitter(self) -> Fitter:
-        modes = self._scouts.weighty(self.log_probability)
+        modes = self._modes.weighty(self.log_probability)
         return Fitter(self.pool, self._by_column, modes, self._depth)
 
     def _next_law(self) -> Mixture:
@@ -151,45 +151,45 @@ class Search:
         """The design points with too few failures around them for a fit, and their shares."""
         return [
             (share, point)
-            for share, point in self._scouts.weighty(self.log_probability)
+            for share, point in self._modes.weighty(self.log_probability)
             if self.pool.effective_size(self._failed & beyond(self.pool.z, point, 0.3)) < 5
         ]
 
-    def _scout(self, usual_cost: float, most_cost: float) -> bool:
+    def _find_modes(self, usual_cost: float, most_cost: float) -> bool:
         """Whether a new mode was found."""
-        before, centres = len(self._scouts.design_points), self._centres()
+        before, centres = len(self._modes.design_points), self._centres()
         if self._failures > _A_FEW:
-            self._scouts.try_columns(self._failed, centres, self._depth, usual_cost)
-        self._scouts.follow_strays(self._failed, centres, usual_cost, most_cost)
-        self._scouts.try_mirror(self._failed, centres, most_cost)
-        return len(self._scouts.design_points) > before
+            self._modes.try_columns(self._failed, centres, self._depth, usual_cost)
+        self._modes.descend_from_unexplained(self._failed, centres, usual_cost, most_cost)
+        self._modes.try_mirror(self._failed, centres, most_cost)
+        return len(self._modes.design_points) > before
 
-    def _last_look(self, usual_cost: float) -> bool:
+    def _audit(self, usual_cost: float) -> bool:
         """In many dimensions, the few wide draws of the rounds can miss a mode."""
-        affordable = usual_cost - self.pool.limit_state.cost > 4 * (_LAST_LOOK + self._batch)
+        affordable = usual_cost - self.pool.limit_state.cost > 4 * (_AUDIT_DRAWS + self._batch)
         if self.pool.dimension <= FEW_DIMENSIONS or not affordable:
             return False
-        return self._look_wide(_LAST_LOOK, usual_cost)
+        return self._draw_wide(_AUDIT_DRAWS, usual_cost)
 
-    def _take_census(self, most_cost: float) -> bool:
+    def _count_modes(self, most_cost: float) -> bool:
         found, limit_state = False, self.pool.limit_state
-        while limit_state.cost + _CENSUS_LOOK < most_cost and self.census.wants_draws:
-            self._census_draws += _CENSUS_LOOK
-            found |= self._look_wide(_CENSUS_LOOK, most_cost)
+        while limit_state.cost + _COUNTING_DRAWS < most_cost and self.mode_count.wants_draws:
+            self._counting_draws += _COUNTING_DRAWS
+            found |= self._draw_wide(_COUNTING_DRAWS, most_cost)
         return found
 
-    def _look_wide(self, draws: int, most_cost: float) -> bool:
-        distances = [np.linalg.norm(point) for point in self._scouts.design_points]
+    def _draw_wide(self, draws: int, most_cost: float) -> bool:
+        distances = [np.linalg.norm(point) for point in self._modes.design_points]
         depth = max(self._depth, 1.2 * min(distances, default=0))
         self.pool.draw(Mixture.of((1, very_wide(self.pool.dimension, float(depth)))), draws)
         self._read_pool()
-        return self._scout(most_cost, most_cost)
+        return self._find_modes(most_cost, most_cost)
 
     def _centres(self) -> list[np.ndarray]:
         """Of the clusters of failures that a fit can place without a descent."""
-        if not self._failures or self._scouts.exhausted:
+        if not self._failures or self._modes.exhausted:
             return []
-        cloud = self.pool.cloud(rows := self.pool.heaviest(self._failed))
-        parts = [cloud.take(part) for part in clusters(cloud, np.zeros(len(rows)))]
+        points = self.pool.points(rows := self.pool.heaviest(self._failed))
+        parts = [points.take(part) for part in clusters(points, np.zeros(len(rows)))]
         placed = [part.mean for part in parts if part.size >= self.pool.dimension / 3]
         return [centre for centre in placed if np.linalg.norm(centre) > 1.5]

@@ -19,12 +19,12 @@ _LEAST_UNSEEN = 0.75  # the counts flatter, as the plane of one mode explains hi
 _MANY = 6  # modes, however close
 
 
-class Census(NamedTuple):
+class ModeCount(NamedTuple):
     modes: list[np.ndarray]  # a point of each
     misses: int  # the wide draws that are safe
     hits: int  # those that fail
-    strays: int  # the hits that no mode explains
-    draws: int  # made for the census alone
+    unexplained: int  # the hits that no mode explains
+    draws: int  # made for this count alone
 
     @property
     def wants_draws(self) -> bool:
@@ -38,13 +38,13 @@ class Census(NamedTuple):
 
         A wide draw may lie in several modes at once, so the counts become Poisson rates.
         """
-        mostly_strays = self.strays >= max(_LONE_HITS - 1, self.hits / 2)
-        if not (self.wants_draws or mostly_strays or (self._several and self.strays)):
+        mostly_unexplained = self.unexplained >= max(_LONE_HITS - 1, self.hits / 2)
+        if not (self.wants_draws or mostly_unexplained or (self._several and self.unexplained)):
             return 0.0
-        confirming = max(self.hits - self.strays - len(self.modes), 1)
-        unexplained = self.misses + self.strays
-        known = np.log1p(confirming / max(unexplained, 1))
-        unknown = -np.log(betaincinv(self.misses + 1, self.strays + 1, 0.025))
+        confirming = max(self.hits - self.unexplained - len(self.modes), 1)
+        outside = self.misses + self.unexplained
+        known = np.log1p(confirming / max(outside, 1))
+        unknown = -np.log(betaincinv(self.misses + 1, self.unexplained + 1, 0.025))
         return max(float(unknown / (known + unknown)), _LEAST_UNSEEN)
 
     @property
