@@ -28,7 +28,7 @@ def unpacked(name, folder):
 def test_a_finished_result_comes_back_and_its_file_is_left_whole(name, tmp_path):
     path, expected = unpacked(f"{name}.finished", tmp_path)
     before = path.read_bytes()
-    result = CALLS[name](Meter(200), rng=1, checkpoint=path)
+    result = CALLS[name](Meter(600), rng=1, checkpoint=path)  # enough for the trial of the model
     assert headline(result) == pytest.approx(expected, rel=1e-12)
     assert repr(result) and result._repr_html_() and path.read_bytes() == before
 

@@ -14,6 +14,8 @@ import numpy as np
 
 _PLAIN_KINDS = "biufcmMSU"
 
+_RENAMED = {"Screen": "Surrogate", "screen": "surrogate"}  # records and fields, since version 1
+
 
 class NeedsPickle(Exception):
     pass
@@ -126,17 +128,15 @@ def _fields(kind: Any) -> list[str]:
 
 def _record(name: str, fields: dict[str, Any]) -> Any:
     """By the class's name, which is the only one so named, whichever module now has it."""
+    name, fields = _RENAMED.get(name, name), {_RENAMED.get(n, n): v for n, v in fields.items()}
     modules = (module for key, module in list(sys.modules.items()) if key.startswith("fkcore._"))
     kind: Any = next(filter(_fields, (vars(module).get(name) for module in modules)), None)
-    names = _fields(kind)
-    if names and issubclass(kind, tuple):
-        fits = names == list(fields)
-    else:  # a field that a later release added has its default on the class
-        fits = fields.keys() <= set(names) and all(n in fields or hasattr(kind, n) for n in names)
-    if not fields or not fits:
+    names = _fields(kind)  # one that a later release added has its default on the class
+    defaults = kind._field_defaults if names and issubclass(kind, tuple) else dir(kind)
+    if not fields or not {*names} - {*defaults} <= fields.keys() <= {*names}:
         raise LookupError(f"This release of fkcore has no record {name} with those fields.")
     if issubclass(kind, tuple):
-        return tuple.__new__(kind, fields.values())
+        return kind(**fields)
     record = object.__new__(kind)
     vars(record).update(fields)
     return record

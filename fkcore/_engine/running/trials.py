@@ -14,14 +14,17 @@ def try_chain(
     name: str = "step",
     moves: bool = True,
     splits: bool = False,
+    density_moves: int = 0,
 ) -> Running:
     """Return ``running``, which now tries the chain just before its first run.
 
     ``readers`` are the model's functions of a state. With an executor the trial is a task, since a
-    simulator may work only there. ``splits`` says that the method relies on clones parting.
+    simulator may work only there. ``splits`` says that the method relies on clones parting, and
+    ``density_moves`` over how many moves it relies on their density.
     """
     context, workers = running.context, running.workers
-    trial = ChainTrial(chain, readers, name, moves, workers.threaded, workers.remote)
+    where = workers.threaded, workers.remote
+    trial = ChainTrial(chain, readers, name, moves, *where, min(density_moves, 3))
 
     def perform() -> None:
         found = workers.call(trial, here=not workers.remote)
@@ -36,10 +39,11 @@ def try_chain(
     return running
 
 
-def try_model(running: Running, model: Model, *readers: Reader) -> Running:
+def try_model(running: Running, model: Model, *readers: Reader, density: bool = False) -> Running:
     if not model.horizon:
         return try_chain(running, model.chain, *readers, moves=False)
-    return try_chain(running, model.chain, lambda x: model.log_potential(0, x, x), *readers)
+    readers = lambda x: model.log_potential(0, x, x), *readers
+    return try_chain(running, model.chain, *readers, density_moves=model.horizon * density)
 
 
 def try_function(running: Running, reader: Reader, x: states.State) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..core import states
 from ..core.model import Chain
+from .density import NO_DENSITY, ignores_a_noiseless_part
 from .findings import OWN_GENERATOR, Findings
 from .samples import Draw, Sampler, Trial, generator_states
 
@@ -57,6 +58,7 @@ class ChainTrial:
     moves: bool
     threaded: bool
     travels: bool
+    density_moves: int = 0  # to try log_density on, for a method that relies on it
 
     def __call__(self) -> Findings:
         for _ in range(2):  # the first may meet a passing exception
@@ -76,6 +78,11 @@ class ChainTrial:
                 self._found.buffered |= any(fills_a_buffer(f, start) for f in self.readers)
             if self.moves:
                 self._try_step(start)
+            try:
+                if self.density_moves and ignores_a_noiseless_part(self.chain, self.density_moves):
+                    self._found.notes += (NO_DENSITY,)
+            except Exception as error:
+                raise _Unfit from error
 
     def _try_initial(self) -> states.State:
         initial = self.chain.initial

@@ -63,7 +63,8 @@ def run_stage(
     potentials = Potentials(read, past.steps)
     model, predicts = setup.model.given(potentials), setup.model.proposal is None
     where, tried = (running.workers.threaded, running.workers.remote), memo.tried if memo else {}
-    _try_once(running, tried, setup, model, past.steps + int(np.argmin(read.missing)))
+    observed = past.steps + int(np.argmin(read.missing))
+    _try_once(running, tried, setup, model, observed, smooths and candidates != 1)
     task = Filter(
         model,
         potentials.missing,
@@ -99,7 +100,12 @@ def run_stage(
 
 
 def _try_once(
-    running: Running, tried: dict[Where, Findings], setup: Setup, model: FeynmanKac, t: int
+    running: Running,
+    tried: dict[Where, Findings],
+    setup: Setup,
+    model: FeynmanKac,
+    t: int,
+    density: bool,
 ) -> None:
     """Try the model, unless an earlier stage has, with the hazards that this one has."""
     where = running.workers.threaded, running.workers.remote
@@ -114,4 +120,10 @@ def _try_once(
             return
     # A trial makes move 1, for which a later stage's proposal has no observation.
     chain = setup.model.chain if tried else model.chain
-    try_chain(running, chain, lambda x: model.log_potential(t, x, x), moves=model.horizon > 1)
+    try_chain(
+        running,
+        chain,
+        lambda x: model.log_potential(t, x, x),
+        moves=model.horizon > 1,
+        density_moves=(model.horizon - 1) * density,
+    )

@@ -18,11 +18,12 @@ from ..._engine.running.blocks import Block, replicate
 from ..._engine.running.call import Running
 from ..._engine.running.trials import try_model
 from ..._engine.validation import checks
+from ..shared.drift import drifts
 from ..smoothing.additive import Summand, follow_sums, sums_row_bytes
 from ..smoothing.backward import checked_candidates
 from .family import Family, member
 
-_DRIFT_LEVEL = 1 - 1e-5
+_BATCHES = 8
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -74,7 +75,7 @@ class Iteration:
         candidates = checked_candidates("method", self.method, self.candidates, model.chain)
         runs = replicate(
             lambda block: self._iterate(block, start, iterations, candidates),
-            try_model(running, model),
+            try_model(running, model, density=candidates != 1),
             particles=particles,
             replicates=replicates,
             row_bytes=sums_row_bytes(model, particles, candidates),
@@ -85,7 +86,7 @@ class Iteration:
         settled = iterates[:, burn_in + 1 :]
         mean = from_samples(settled.mean(axis=1), cost=costs.sum())
         fit = extend(mean, FitEstimate, iterates=iterates, log_likelihoods=log_likelihoods)
-        if _drifting(settled):
+        if _drifting(settled, start):
             fit = with_warning(
                 fit,
                 "The iterates were still drifting after the burn-in, so the error bar is too "
@@ -144,11 +145,11 @@ def as_parameter(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def _drifting(settled: np.ndarray) -> bool:
-    """Whether the replicates agree that the later iterates differ from the earlier ones."""
-    if min(settled.shape[:2]) < 2:
+def _drifting(settled: np.ndarray, start: np.ndarray) -> bool:
+    """An iterate remembers the last for long, so only replicates can tell its noise."""
+    if len(settled) < 2:
         return False
-    early, late = (half.mean(axis=1) for half in np.array_split(settled, 2, axis=1))
-    low, high = from_samples(late - early, cost=0).interval(_DRIFT_LEVEL)
-    rounding = 1e-9 * np.abs(settled).max(axis=(0, 1))
-    return bool(np.any((low > rounding) | (high < -rounding)))
+    parts = np.array_split(settled, min(_BATCHES, settled.shape[1]), axis=1)
+    value = settled.mean(axis=(0, 1))
+    scale = np.maximum(np.abs(value), np.abs(value - start))
+    return drifts(np.stack([part.mean(axis=1) for part in parts], axis=1), scale)

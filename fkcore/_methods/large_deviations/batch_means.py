@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from ..._engine.results.estimates import Estimate, Numbers, extend, plain
 from ..._engine.results.pooling import from_samples
@@ -14,7 +13,6 @@ _ENOUGH_DOF = 24
 # At this correlation between neighbours, batches four times as long miss a fifth of the variance.
 _CORRELATED = 0.45
 _UNCORRELATED = 0.15
-_DRIFT_LEVEL = 1e-6
 _SKEW_ERRORS = 5
 
 
@@ -86,22 +84,6 @@ def batch_error(deviations: np.ndarray, steps: int, *, log_weights: bool = False
         batches //= 2
     error = np.sqrt(variance(batches) * batches / replicates) / steps
     return BatchError(error, dof(batches), batches, correlated)
-
-
-def drifts(deviations: np.ndarray, lengths: np.ndarray, whole: BatchError) -> bool:
-    """Whether the first eighth of (replicates, batches) centred sums disagrees with the rest."""
-    early = len(lengths) // FEWEST_BATCHES
-    if not early or whole.correlated:
-        return False
-    first, rest = lengths[:early].sum(), lengths[early:].sum()
-    late_mean = deviations[:, early:].sum(axis=1).mean() / rest
-    gap = deviations[:, :early].sum(axis=1).mean() / first - late_mean
-    error, dof = whole.error * np.sqrt((first + rest) / rest), whole.dof
-    if len(deviations) == 1:  # a drift would inflate the error bar that is to reveal it
-        dof = whole.batches - whole.batches // FEWEST_BATCHES - 1
-        late = (deviations[0, early:] - late_mean * lengths[early:]).reshape(dof + 1, -1).sum(1)
-        error = np.sqrt(late @ late * (dof + 1) / dof) / rest
-    return bool(abs(gap) > -stdtrit(dof, _DRIFT_LEVEL / 2) * error * np.sqrt(1 + rest / first))
 
 
 def third_cumulant(deviations: np.ndarray, steps: int) -> float:

@@ -24,11 +24,12 @@ from ..._engine.running.blocks import Block, replicate
 from ..._engine.running.call import Running
 from ..._engine.running.memory import swarm_row_bytes
 from ..._engine.validation import checks
+from ..shared.drift import drifts
 from .batch_means import (
+    FEWEST_BATCHES,
     BatchError,
     batch_error,
     batch_lengths,
-    drifts,
     period,
     third_cumulant,
     with_error_bar,
@@ -41,6 +42,10 @@ _ROUNDING = 1e-12
 _TOO_SHORT = (
     "The run is too short beside the chain's memory, or the model changes with time, so one "
     "replicate gives no reliable error bar. Use more steps, or 20 or more replicates."
+)
+_DRIFTING = (
+    "The {} was still drifting after the burn-in of {} steps, so it may be off by far more than "
+    "its error bar. Use a longer burn_in, and more steps."
 )
 _RATE_BIASED = (
     "With {} particles, the bias left in the growth rate after its correction can exceed the "
@@ -217,6 +222,8 @@ class LongRun:
         unseen = ~means.any(axis=(0, 1))  # no particle went there: the error is unknown, not 0
         estimate = self._estimate(value, np.where(unseen, np.nan, noise.error), noise.dof, samples)
         notes: tuple[str, ...] = (_TOO_SHORT,) if noise.correlated else ()
+        if self.burn_in and self._drifts(means, noise):
+            notes += (_DRIFTING.format("observable's average", self.burn_in),)
         if (bias := self._fluctuations.bias) and np.any(noise.error > _ROUNDING * np.abs(value)):
             # The bias is a covariance with the growth before the lag. Cauchy-Schwarz bounds it by
             # this many standard errors, whatever the observable.
@@ -232,11 +239,17 @@ class LongRun:
         if np.abs(deviations).max() <= _ROUNDING * max(np.abs(sums).max(), self.lengths[0]):
             deviations[:] = 0
         noise = batch_error(deviations, steps, log_weights=True)
-        drifting = drifts(deviations, self.lengths, noise)
+        drifting = self._drifts(sums / self.lengths, noise)
         bias = float(noise.error**2 * len(sums) * steps / 2)
         if noise.correlated or (drifting and len(sums) == 1):
             bias = 0.0  # the batches differ by more than the particles' noise
         return _Fluctuations(deviations, noise, drifting, bias)
+
+    def _drifts(self, means: np.ndarray, noise: BatchError) -> bool:
+        """Of (replicates, batches, ...) means, merged into batches that outlast the memory."""
+        batches = min(max(noise.batches, FEWEST_BATCHES), len(self.lengths))
+        merged = means.reshape(len(means), batches, -1, *means.shape[2:]).mean(axis=2)
+        return not noise.correlated and drifts(merged, merged.mean(axis=(0, 1)))
 
     def _step_moments(self) -> tuple[float, float]:
         """The second and third central moments of one step's log mean weight."""
@@ -265,10 +278,7 @@ class LongRun:
         if correlated:
             notes.append(_TOO_SHORT)
         if drifting and self.burn_in:
-            notes.append(
-                f"The growth rate was still drifting after the burn-in of {self.burn_in} steps. "
-                "Use a longer burn_in, and more steps."
-            )
+            notes.append(_DRIFTING.format("growth rate", self.burn_in))
         return tuple(notes)
 
 

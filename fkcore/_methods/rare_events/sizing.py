@@ -1,98 +1,155 @@
-"""Trials that size a run of excursion splitting.
+"""A run of splitting that sizes itself to an error.
 
 Splitting is unbiased at any size. But if the score ranks states badly, a small population owes
 its mean to runs that are too rare to be seen, and its replicates look as if they agreed on far
-less. That shows as a wide spread of their logs, and as an estimate that rises with the size.
+less. That shows as a wide spread of their logs, which falls slowly as the populations grow.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..._engine.results.estimates import Estimate
+from ..._engine.core import states
+from ..shared.sizing import STEADY, Budget, Replicates, extend_to, shortfall_of
+from ..shared.weighted_sample import BlockSample
 from .excursions import Hits
 
 _TRIAL_REPLICATES, _FINAL_REPLICATES = 16, 32
-_STEADY = 0.5  # the largest variance of a replicate, relative or of its log, with a harmless skew
 _GROWTH = 4
-_AIM = 0.8  # of the error asked for, since both the trial's error and the final one are noisy
-_MOST_BYTES = 2**30  # of one population
+_TRIAL_SHARE = 0.02  # of the budget. Past it, trials go on only if they are getting steadier
+_LED = 3  # the spread of replicates that one or two carry
+_MARGIN = 0.8  # the share of the budget that is planned for, since the cost of a run is random
+
+# Of the particles, the replicates, the most moves, and whether it is the final run.
+Simulate = Callable[[int, int, int, bool], list[Hits]]
 
 
-class Spread(NamedTuple):
-    """What the replicates of one run show."""
+@dataclass
+class _Run:
+    """Replicates, each of which is the mean of some populations, weighted by their sizes."""
 
-    log_value: float
-    variance: float  # of one replicate: relative, or of its log if that is larger
     replicates: int
+    sums: Replicates = field(default_factory=Replicates)
+    parts: list[tuple[int, list[Hits]]] = field(default_factory=list)
 
-    @classmethod
-    def of(cls, logs: np.ndarray) -> "Spread":
-        log_value = float(np.logaddexp.reduce(logs)) - math.log(len(logs))
-        if logs.min() == -np.inf:
-            return cls(log_value, math.inf, len(logs))
-        variance = max(np.exp(logs - log_value).var(ddof=1), logs.var(ddof=1))
-        return cls(log_value, float(variance), len(logs))
+    @property
+    def spread(self) -> float:
+        return float(self.sums.spreads[0])
 
-    def agrees_with(self, earlier: "Spread") -> bool:
-        """Whether neither estimate is well above the other."""
-        variances = (min(run.variance, 2) / run.replicates for run in (self, earlier))
-        return abs(self.log_value - earlier.log_value) <= 4 * math.sqrt(sum(variances)) + 1e-9
+    @property
+    def highest(self) -> float:
+        return max(block.highest for _, blocks in self.parts for block in blocks)
+
+    def as_one_block(self) -> Hits:
+        """In which each replicate is one family."""
+        pieces, extinct_at = [], []
+        for size, blocks in self.parts:
+            firsts = np.cumsum([0] + [len(block.sample.extinct_at) for block in blocks])
+            extinct_at.append(np.concatenate([block.sample.extinct_at for block in blocks]))
+            for first, (sample, times, _, _) in zip(firsts, blocks, strict=False):
+                log_weights = sample.log_weights + math.log(size / self.sums.size)
+                pieces.append((sample.states, log_weights, first + sample.families // size, times))
+        x, *columns = zip(*pieces, strict=True)
+        log_weights, owners, times = map(np.concatenate, columns)
+        deaths = np.where(np.min(extinct_at, axis=0) < 0, -1, np.max(extinct_at, axis=0))
+        sample = BlockSample(
+            self.sums.logs, [], deaths, 0, states.concatenate(list(x)), log_weights, owners
+        )
+        paths = [path for _, blocks in self.parts for block in blocks for path in block.paths]
+        return Hits(sample, times, paths, self.highest)
 
 
-class Size(NamedTuple):
-    """Of a run, with the ``cost`` of the trials before it and the ``last`` of them."""
+class SizedSplitting:
+    """It can be asked again, for a smaller error or with a larger budget."""
 
-    particles: int
-    replicates: int
-    cost: int = 0
-    last: Spread | None = None
+    def __init__(self, simulate: Simulate, budget: Budget, particles: int, most_particles: int):
+        self._simulate, self._budget, self._most_particles = simulate, budget, most_particles
+        self._first_size, self._moves = particles, 0.0  # for each particle, as last measured
+        self._trials, self._trial_cost = list[_Run](), 0
+        self._final: _Run | None = None
 
-    def doubt(self, estimate: Estimate, asked: float, max_cost: int) -> str | None:
-        """Why a final run that was sized by trials cannot be taken at face value."""
-        final, reached = Spread.of(estimate.log_samples), estimate.relative_error
-        if self.last is None or final.log_value == -np.inf:
+    def run(self, error: float, replicates: int) -> Hits:
+        """Its ``sample.cost`` is 0, since the budget holds the cost."""
+        self._budget.running.announce("pilot runs")
+        if not (self._final and self._final.spread <= STEADY):
+            self._grow_trials()
+            self._final = self._first_final(error, max(replicates, _FINAL_REPLICATES))
+        final = self._final
+        self._budget.running.announce("final run")
+        if not self._hopeless():
+            extend_to(
+                error,
+                final.sums,
+                lambda size: self._add(final, size, True),
+                lambda: self._affordable(final.replicates),
+            )
+        return final.as_one_block()
+
+    def doubt(self, asked: float) -> str | None:
+        final, trial, budget = self._final, self._trials[-1], self._budget
+        if not final or final.sums.log_values[0] == -np.inf:
             return None
-        if final.variance > 2 * _STEADY or not final.agrees_with(self.last):
+        if self._hopeless() or final.spread > STEADY or trial.sums.exceeds(final.sums, 4)[0]:
             return (
-                f"hitting_probability did not converge within max_cost={max_cost:,}: replicates of "
-                f"{self.particles:,} particles are not yet steady, so the estimate and its error "
-                "bar may both be far too small. Give a score that ranks the states better by their "
+                f"hitting_probability did not converge, after {budget.cost:,} of "
+                f"max_cost={budget.max_cost:,} moves: replicates of {final.sums.size:,} particles "
+                "are not yet steady, so the estimate and its error bar may both be far too small. "
+                "If one rare move can make the hit, splitting is unsuited: use tail_probability "
+                'with when="ever". Otherwise give a score that ranks the states better by their '
                 "chance of the hit, or raise max_cost."
             )
-        if reached > 1.5 * asked:
-            needed = max(estimate.cost * (reached / asked / _AIM) ** 2, 2 * max_cost)
-            return (
-                f"hitting_probability did not converge: the relative error is {reached:.2g}, not "
-                f"{asked:g}. Run again with a max_cost of about {needed:.0e}."
-            )
+        if (reached := final.sums.errors[0]) > 1.05 * asked:
+            return shortfall_of("hitting_probability", reached, asked, budget.cost, budget.max_cost)
         return None
 
+    def _grow_trials(self) -> None:
+        """Until two in a row agree and the second is steady, or that is out of reach."""
+        trials = self._trials
+        while not trials or not (self._settled() or self._hopeless() or self._at_the_limit()):
+            size = _GROWTH * trials[-1].sums.size if trials else self._first_size
+            trials.append(self._add(_Run(_TRIAL_REPLICATES), size, False))
+            self._trial_cost = self._budget.cost
 
-def size_by_trials(
-    run: Callable[[Size], list[Hits]], first: Size, error: float, max_cost: int, row_bytes: int
-) -> Size:
-    """Ever larger trials, until two in a row agree and the second is steady."""
-    size, heights = Size(first.particles, _TRIAL_REPLICATES), []
-    while True:
-        blocks, before = run(size), size.last
-        trial = Spread.of(np.concatenate([block.sample.log_stages[:, -1] for block in blocks]))
+    def _settled(self) -> bool:
+        if len(self._trials) < 2 or self._trials[-1].spread > STEADY:
+            return False
+        before, last = (trial.sums for trial in self._trials[-2:])
+        return not (last.exceeds(before, 4)[0] or before.exceeds(last, 4)[0])
+
+    def _hopeless(self) -> bool:
+        """Whether larger populations get no higher, or are still led by a replicate or two."""
+        *earlier, last = self._trials
+        if len(earlier) < 2:
+            return False
+        if last.sums.log_values[0] == -np.inf:
+            return last.highest <= earlier[-2].highest
+        spent = self._trial_cost / self._budget.max_cost
+        return spent > _TRIAL_SHARE and last.spread > max(_LED, 0.7 * earlier[0].spread)
+
+    def _at_the_limit(self) -> bool:
+        most = min(self._affordable(_TRIAL_REPLICATES + _FINAL_REPLICATES), self._most_particles)
+        return most < _GROWTH * self._trials[-1].sums.size
+
+    def _first_final(self, error: float, replicates: int) -> _Run:
+        trial, size = self._trials[-1].sums, self._trials[-1].sums.size
+        if not self._hopeless():
+            size = max(math.ceil(min(trial.needed(error, replicates), 16 * size)), size)
+        return self._add(_Run(replicates), min(size, self._affordable(replicates)), True)
+
+    def _affordable(self, replicates: int) -> int:
+        return int(_MARGIN * self._budget.left / (replicates * self._moves))
+
+    def _add(self, run: _Run, size: int, final: bool) -> _Run:
+        """One more population in each replicate."""
+        size = max(min(size, self._most_particles), 2)
+        # Once the mean cost is known, a replicate may pass its share, which the others make up.
+        most_moves = int(self._budget.left * (run.replicates if self._moves else 1))
+        blocks = self._simulate(size, run.replicates, most_moves, final)
         cost = sum(block.sample.cost for block in blocks)
-        size = size._replace(cost=size.cost + cost, last=trial)
-        heights.append(max(block.highest for block in blocks))
-        stuck = trial.log_value == -np.inf and len(heights) > 2 and heights[-1] <= heights[-3]
-        steady = before is not None and trial.variance <= _STEADY and trial.agrees_with(before)
-        # In trials of this size. The cost of a run is random, so some is held back.
-        left = 0.7 * (max_cost - size.cost) / max(cost, 1)
-        full = _GROWTH * size.particles * row_bytes > _MOST_BYTES
-        if steady or stuck or full or left < 2 * _GROWTH:
-            break
-        size = size._replace(particles=_GROWTH * size.particles)
-
-    replicates = max(first.replicates, _FINAL_REPLICATES)
-    needed = 0 if stuck else trial.variance / (_AIM * error) ** 2
-    total = min(max(needed, replicates), left * _TRIAL_REPLICATES) * size.particles
-    replicates = max(replicates, math.ceil(total * row_bytes / _MOST_BYTES))
-    return size._replace(particles=max(int(total / replicates), 2), replicates=replicates)
+        self._budget.spend(cost + self._budget.running.findings.take_moves())
+        self._moves = max(cost / (size * run.replicates), 1.0)
+        run.sums.add(np.concatenate([block.sample.log_stages for block in blocks]), size)
+        run.parts.append((size, blocks))
+        return run

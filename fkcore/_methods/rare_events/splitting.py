@@ -17,12 +17,14 @@ from ..._engine.running.memory import swarm_row_bytes
 from ..._engine.running.trials import try_chain
 from ..._engine.validation import checks
 from ..shared.arguments import budget, checked_error, checked_levels
+from ..shared.sizing import Budget
 from ..shared.weighted_sample import SampledEstimate, pool_samples
 from .excursions import Hits, Splitting
-from .sizing import Size, size_by_trials
+from .sizing import SizedSplitting
 
 _MOVES = 100_000  # the default budget, for each particle of each replicate
 _SIZED_MOVES = 5_000_000_000  # and for a run that sizes itself
+_MOST_BYTES = 2**30  # of one population
 _BLOCK_ROWS = 16_384  # most steps move only a few stragglers, so a block must be large
 
 
@@ -140,6 +142,7 @@ def hitting_probability(
     target = checks.number("target", target)
     particles = checks.count("particles", particles, minimum=2)
     replicates = checks.count("replicates", replicates)
+    error = None if relative_error is None else checked_error(relative_error)
     task = Splitting(
         chain,
         score,
@@ -161,41 +164,40 @@ def hitting_probability(
         splits=True,
     )
 
-    def run(size: Size, keep_paths: bool = False) -> list[Hits]:
+    def simulate(size: int, count: int, most_moves: int, final: bool) -> list[Hits]:
         return replicate(
-            replace(
-                task,
-                replicates=size.replicates,
-                keep_paths=keep_paths,
-                max_cost=task.max_cost - size.cost,
-            ),
+            replace(task, replicates=count, keep_paths=keep_paths and final, max_cost=most_moves),
             running,
-            particles=size.particles,
-            replicates=replicates if relative_error is None else [size.replicates],
+            particles=size,
+            replicates=count if error is None else [count],
             row_bytes=row_bytes,
             least_rows=_BLOCK_ROWS,
             log_estimates=lambda hits: hits.sample.log_stages[:, -1],
         )
 
-    size = Size(particles, replicates)
-    if relative_error is not None:
-        relative_error = checked_error(relative_error)
-        running.announce("pilot runs")
-        size = size_by_trials(run, size, relative_error, task.max_cost, row_bytes)
-        running.announce("final run")
-    blocks = run(size, keep_paths)
-    estimate = pool_samples(
+    if error is None:
+        return _pooled(simulate(particles, replicates, task.max_cost, True), task, particles, 0)
+    spent = Budget(0, running)
+    sized = SizedSplitting(simulate, spent, particles, _MOST_BYTES // row_bytes)
+    for asked, spent.max_cost in running.requests(error, task.max_cost):
+        hits = sized.run(asked, replicates)
+    estimate, doubt = _pooled([hits], task, 1, spent.cost), sized.doubt(error)
+    return with_warning(estimate, doubt) if doubt else estimate
+
+
+def _pooled(
+    blocks: list[Hits], task: Splitting, particles: int, other_cost: int
+) -> HittingEstimate:
+    return pool_samples(
         [block.sample for block in blocks],
         HittingEstimate,
-        particles=size.particles,
-        pilot_cost=size.cost + (running.findings.take_moves() if relative_error else 0),
+        particles=particles,
+        pilot_cost=other_cost,
         if_extinct=(
             f"Every path stopped, at level {max(block.highest for block in blocks):.6g} at best, "
-            f"and the target is {target:.6g}. The estimate 0 has no error bar. The event may be "
-            "impossible; if not, use more particles, or a score that rises more gradually."
+            f"and the target is {task.target:.6g}. The estimate 0 has no error bar. The event may "
+            "be impossible; if not, use more particles, or a score that rises more gradually."
         ),
         times=np.concatenate([block.times for block in blocks]),
-        paths=[path for block in blocks for path in block.paths] if keep_paths else None,
+        paths=[path for block in blocks for path in block.paths] if task.keep_paths else None,
     )
-    doubt = relative_error and size.doubt(estimate, relative_error, task.max_cost)
-    return with_warning(estimate, doubt) if doubt else estimate

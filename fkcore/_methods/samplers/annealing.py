@@ -17,9 +17,11 @@ from ..._engine.running.call import Running, RunningOptions, with_running_option
 from ..._engine.running.memory import require_memory, swarm_row_bytes
 from ..._engine.running.trials import try_chain, try_function
 from ..._engine.validation import checks
+from ..._engine.validation.advice import as_text
 from ..shared.arguments import budget, increasing
 from ..shared.laws import GivenLaws, Laws
 from ..shared.weighted_sample import SamplerEstimate, pool_samples
+from .audit import DRAWS, Audit, most_cost
 from .chains import Temperature
 from .schedule import Cooling
 from .shortcut import Term
@@ -80,7 +82,8 @@ def anneal(
 
     The default move mixes draws from normal laws fitted to the pilot with local steps, and every
     state of its chains counts. Where those laws fit the last measure, importance sampling from
-    them gives most of Z, and the particles give the rest.
+    them gives most of Z, and the particles give the rest. A last search warns of a higher mode
+    that the cooling passed by.
 
     Parameters
     ----------
@@ -194,7 +197,34 @@ def anneal(
         best_state=best.best_state,
         best_energy=best.best_energy,
     )
-    return _checked(_in_users_terms(result, problem), blocks, log_prior is not None)
+    result = _checked(_in_users_terms(result, problem), blocks, log_prior is not None)
+    last = plan.schedule[-1]
+    if isinstance(problem, Target) and last.kernel and best.best_u is not None:
+        audit = Audit(problem, last.beta, last.kernel.law, best.best_u)
+        return _audited(result, audit, max_cost, running)
+    return result
+
+
+def _audited(
+    result: AnnealingEstimate, audit: Audit, max_cost: int, running: Running
+) -> AnnealingEstimate:
+    if result.cost + most_cost(len(audit.best)) > max_cost:
+        note = "max_cost left no room for the search for a mode that cooling passed by."
+        return replace(result, notes=(*result.notes, note))
+    running.announce("search for missed modes")
+    [(missed, cost)] = replicate(audit, running, here=True, particles=DRAWS)
+    result = replace(result, cost=result.cost + cost)
+    if not missed:
+        return result
+    prior = audit.target.prior
+    where = prior.laws.for_reading(missed.x) if isinstance(prior, LawsPrior) else missed.x
+    return with_warning(
+        result,
+        f"The particles missed a higher mode near {as_text(where)}, with roughly "
+        f"{np.exp(min(missed.log_multiple, 700)):.2g} times the mass of the best that they found. "
+        "So Z is too low, and the sample lacks it. Give each mode a part of the prior, and add the "
+        "evidences.",
+    )
 
 
 def _problem(

@@ -33,6 +33,7 @@ class Annealed(NamedTuple):
     best_energy: float
     best_state: State
     covered: tuple[Term, Term] | None = None
+    best_u: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,9 @@ class WasteFree:
             cost=block.replicates * block.particles * self.plan.cost,
             states=sample.states["x"],
         )
-        return Annealed(sample, -model.best_log_likelihood + 0.0, model.best_x, covered)
+        return Annealed(
+            sample, -model.best_log_likelihood + 0.0, model.best_x, covered, model.best_u
+        )
 
 
 class _Model:
@@ -78,7 +81,7 @@ class _Model:
         self._target, self._plan, self._block, self.noise = target, plan, block, noise
         self.left_out: np.ndarray | None = None
         self._increments = np.diff([0.0] + [temperature.beta for temperature in plan.schedule])
-        self.best_log_likelihood, self.best_x = -np.inf, None
+        self.best_log_likelihood, self.best_x, self.best_u = -np.inf, None, None
 
     def build(self) -> FeynmanKac:
         chain = Chain(self._initial, self._step)
@@ -143,7 +146,7 @@ class _Model:
         row = points["log_likelihood"].argmax()
         if points["log_likelihood"][row] > self.best_log_likelihood:
             self.best_log_likelihood = float(points["log_likelihood"][row])
-            self.best_x = points["x"][row].copy()
+            self.best_x, self.best_u = points["x"][row].copy(), points["u"][row].copy()
 
 
 class _Noise:

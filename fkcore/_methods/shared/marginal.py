@@ -1,7 +1,8 @@
 """A law of one variable as a map from a standard normal, as far out as it can be trusted.
 
 SciPy's default ``isf(q)`` is ``ppf(1 - q)``, which stops moving near 1e-16. Many such laws still
-have an accurate ``sf``, which is then inverted here.
+have an accurate ``sf``, which is then inverted here. Those of a discrete law may fail far sooner, so
+its masses are added up instead.
 """
 
 import warnings
@@ -19,15 +20,18 @@ FARTHEST = 37.0  # beyond which a tail underflows
 _RUNGS = np.concatenate([np.arange(NEAR, 9, 0.25), np.arange(9, FARTHEST + 1, 2.0)])
 _TOLERANCE = 0.02  # in the log of a tail
 _EDGE = 1e-290  # nearer than this to a bound of 0, a quantile has underflowed
-_MOST_ATOMS = 100_000  # of a finite law whose masses are added up one by one
+_NEAR_ATOMS, _FAR_ATOMS = 50_000, 400_000  # on each side of the median
 _SIGN_BIT = np.int64(-(2**63))
+
+Atoms = tuple[np.ndarray, np.ndarray]  # in order, with their masses
 
 
 class Marginal:
     """z -> F^-1(Phi(z)), through the nearer tail so that no digit is lost."""
 
     def __init__(self, name: str, law: Any) -> None:
-        self._name, self.lower, self.upper = name, Tail(law, upper=False), Tail(law, upper=True)
+        self._name, atoms = name, _atoms_of(law)
+        self.lower, self.upper = Tail(law, atoms, upper=False), Tail(law, atoms, upper=True)
         self._table = Quantiles(self._exact)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
@@ -55,7 +59,7 @@ class Marginal:
 class Tail:
     """One side of a law of one variable. A depth is a distance from 0 of a standard normal."""
 
-    def __init__(self, law: Any, upper: bool) -> None:
+    def __init__(self, law: Any, atoms: Atoms | None, upper: bool) -> None:
         new = hasattr(law, "iccdf")
         names = {
             (True, True): ("iccdf", "logccdf"),
@@ -66,10 +70,8 @@ class Tail:
         self._law, self._upper, self._quantile = law, upper, getattr(law, names[0])
         self._log_tail = getattr(law, names[1], None)
         self.bound = float(law.support()[upper]) if hasattr(law, "support") else np.nan
-        self.discrete = hasattr(law, "pmf") and (
-            not hasattr(law, "pdf")
-            or any("Discrete" in kind.__name__ for kind in type(law).__mro__)
-        )
+        self.discrete, inwards = _is_discrete(law), slice(None, None, -1 if upper else 1)
+        self._atoms = atoms and (atoms[0][inwards], np.cumsum(atoms[1][inwards]))
 
     @property
     def reach(self) -> float:
@@ -77,32 +79,17 @@ class Tail:
         return self._reaches[1]
 
     def at(self, depths: np.ndarray) -> np.ndarray:
-        if depths.max() <= NEAR:
-            return self._own(depths)
         if self._atoms:
             atoms, sums = self._atoms
             return atoms[np.searchsorted(sums, tail_beyond(depths)).clip(max=len(atoms) - 1)]
+        if depths.max() <= NEAR:
+            return self._own(depths)
         own_reach, reach = self._reaches
         depths, x = np.minimum(depths, min(reach, FARTHEST)), np.empty(len(depths))
         for rows, solve in ((depths <= own_reach, self._own), (depths > own_reach, self._inverted)):
             if rows.any():
                 x[rows] = _quietly(solve, depths[rows])
         return x
-
-    @cached_property
-    def _atoms(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Of a finite law, from the far end inwards, with the sums of their masses."""
-        if not self.discrete or np.isnan(self.bound):
-            return None
-        (low, high), table = self._law.support(), getattr(self._law, "dist", self._law)
-        if hasattr(table, "xk"):
-            atoms, masses = table.xk + (low - table.xk[0]), table.pk
-        elif high - low < _MOST_ATOMS:
-            masses = self._law.pmf(atoms := np.arange(low, high + 0.5))
-        else:
-            return None
-        inwards = slice(None, None, -1 if self._upper else 1)
-        return atoms[inwards].astype(float), np.cumsum(masses[inwards])
 
     @cached_property
     def _reaches(self) -> tuple[float, float]:
@@ -142,55 +129,66 @@ class Tail:
         return np.nan_to_num(self._log_tail(x), nan=-np.inf, neginf=-np.inf)
 
     def _inverted(self, depths: np.ndarray) -> np.ndarray:
-        """Bisect on the integers, or on the floats in their order, whatever their scale."""
-        wanted, (inner, outer) = log_ndtr(-depths), self._bracket
-        origin = inner if self.discrete else None
-        ends = np.array([inner - self.discrete, outer] if self._upper else [outer, inner])
-        ends[0] -= self.discrete and not self._upper
-        low, high = (np.full(len(depths), end) for end in _numbered(ends, origin))
-        while (high - 1 > low).any():
-            middle = (low >> 1) + (high >> 1) + (low & high & 1)
-            logs = self._logs(_values(middle, origin))
-            above = (logs <= wanted if self._upper else logs >= wanted) & (middle > low)
-            low, high = np.where(above, low, middle), np.where(above, middle, high)
-        return _values(high, origin)
+        wanted, inner = log_ndtr(-depths), self._own(np.array([NEAR - 1]))[0]
+        outer = np.clip(self.bound, -1e300, 1e300)
+        low, high = (np.full(len(depths), end) for end in sorted([inner, outer]))
+        if self._upper:
+            return bisect_floats(lambda x: self._logs(x) <= wanted, low - self.discrete, high)
+        return bisect_floats(lambda x: self._logs(x) >= wanted, low - self.discrete, high)
 
-    @cached_property
-    def _bracket(self) -> tuple[float, float]:
-        """A value short of every far quantile, and one past them all."""
-        inner = float(self._own(np.array([NEAR - 1]))[0])
-        if np.isfinite(self.bound) or not self.discrete:
-            return inner, float(np.clip(self.bound, -1e300, 1e300))
-        # Some discrete laws add up every mass below x, so x must not grow once the tail stalls.
-        stride, last = 1.0 if self._upper else -1.0, 0.0
-        while abs(stride) < 2**52 and -700 < (log := self._logs(np.array(inner + stride))) < last:
-            stride, last = 2 * stride, float(log)
-        return inner, inner + stride
+
+def _is_discrete(law: Any) -> bool:
+    names = "".join(kind.__name__ for kind in type(law).__mro__)
+    return hasattr(law, "pmf") and (not hasattr(law, "pdf") or "Discrete" in names)
+
+
+def _atoms_of(law: Any) -> Atoms | None:
+    """Of a discrete law, unless it is too wide. Far out, an atom stands for its neighbours too."""
+    if not (_is_discrete(law) and hasattr(law, "support")):
+        return None
+    (low, high), table = law.support(), getattr(law, "dist", law)
+    if hasattr(table, "xk"):
+        return (table.xk + (low - table.xk[0])).astype(float), table.pk
+    far = np.exp(np.geomspace(np.log(_NEAR_ATOMS), 690, _FAR_ATOMS)).round()
+    offsets = np.concatenate([np.arange(1, _NEAR_ATOMS), far])
+    spans, median = np.gradient(offsets), float(law.median())
+    parts = [(np.array([median]), np.array([law.pmf(median)]))]
+    for side in (-1, 1):
+        for chunk in np.split(np.arange(len(offsets)), 4 ** np.arange(4, 10)):
+            atoms = median + side * offsets[chunk]
+            inside = (low <= atoms) & (atoms <= high)
+            masses = np.nan_to_num(
+                _quietly(law.pmf, atoms[inside]) * spans[chunk][inside], posinf=0
+            )
+            parts.append((atoms[inside], masses))
+            if not masses[len(masses) // 2 :].any():
+                break
+    atoms, masses = map(np.concatenate, zip(*parts, strict=True))
+    if masses[np.abs(atoms - median) < _NEAR_ATOMS].sum() < 0.9 or abs(masses.sum() - 1) > 1e-6:
+        return None
+    order = np.argsort(atoms)
+    return atoms[order][masses[order] > 0], masses[order][masses[order] > 0]
 
 
 def bisect_floats(
     holds: Callable[[np.ndarray], np.ndarray], false_at: np.ndarray, true_at: np.ndarray
 ) -> np.ndarray:
     """The first float on the way to ``true_at`` at which the condition holds, at any scale."""
-    false, true = _numbered(false_at, None), _numbered(true_at, None)
+    false, true = _numbered(false_at), _numbered(true_at)
     for _ in range(64):
         middle = (false >> 1) + (true >> 1) + (false & true & 1)
-        held = holds(_values(middle, None))
+        held = holds(_values(middle))
         false, true = np.where(held, false, middle), np.where(held, middle, true)
-    return _values(true, None)
+    return _values(true)
 
 
-def _numbered(x: np.ndarray, origin: float | None) -> np.ndarray:
-    """Consecutive numbers for the atoms from ``origin``, or without one for all the floats."""
-    if origin is not None:
-        return np.round(x - origin).astype(np.int64)
+def _numbered(x: np.ndarray) -> np.ndarray:
+    """Consecutive numbers for all the floats."""
     bits = x.view(np.int64)
     return np.where(bits < 0, _SIGN_BIT - bits, bits)
 
 
-def _values(numbers: np.ndarray, origin: float | None) -> np.ndarray:
-    if origin is not None:
-        return origin + numbers
+def _values(numbers: np.ndarray) -> np.ndarray:
     return np.where(numbers < 0, _SIGN_BIT - numbers, numbers).view(float)
 
 

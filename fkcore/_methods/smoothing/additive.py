@@ -99,7 +99,7 @@ def additive_functional(
 
     blocks = replicate(
         task,
-        try_model(Running(rng, **options), model),
+        try_model(Running(rng, **options), model, density=candidates != 1),
         particles=particles,
         replicates=replicates,
         row_bytes=sums_row_bytes(model, particles, candidates),

@@ -120,7 +120,7 @@ def sensitivity(
 
     results = replicate(
         task,
-        try_model(Running(rng, **options), model),
+        try_model(Running(rng, **options), model, density=candidates != 1),
         particles=particles,
         replicates=replicates,
         row_bytes=additive.sums_row_bytes(

@@ -177,7 +177,7 @@ def snell_envelope(
 
     summaries = replicate(
         task,
-        try_model(Running(rng, **options), model),
+        try_model(Running(rng, **options), model, density=True),
         particles=particles,
         replicates=replicates,
         row_bytes=swarm_row_bytes(model.chain, particles, model.horizon + 1),
