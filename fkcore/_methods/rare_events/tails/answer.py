@@ -71,7 +71,8 @@ class Answer:
 
     @property
     def steady(self) -> bool:
-        return bool(self.run.sums.spreads[self._judged].max() <= STEADY)
+        """Enough for its error bar to hold, though a run aims at half that spread."""
+        return bool(self.run.sums.spreads[self._judged].max() <= 2 * STEADY)
 
     @property
     def error(self) -> float:

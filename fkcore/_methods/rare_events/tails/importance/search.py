@@ -87,7 +87,7 @@ def audit(problem: Problem, found: Found | None, slopes: np.ndarray) -> tuple[Fo
     """
     for _ in range(_MOST_MODES):
         wide = _wide(problem, slopes, found)
-        if (rows := problem.pilot_size(1 / 10, _WIDE_PATHS, 8)) < 32:
+        if (rows := problem.pilot_size(1 / 16, _WIDE_PATHS, 8)) < 32:
             return found, -math.inf
         log_missed, owed = problem.pilot(functools.partial(_look, found, wide), rows, 8)
         if log_missed == -math.inf or (found and not _matters(problem, found, log_missed)):
@@ -115,7 +115,8 @@ def _matters(problem: Problem, found: Found, log_missed: float) -> bool:
 
 def _follow(problem: Problem, proposal: Shifts) -> Round | None:
     size = step_bytes(problem.setting)
-    rows = problem.pilot_size(1 / 8, max(_PATHS, 1.5 * rows_to_regress(problem.setting)), size)
+    wanted = max(problem.paths(1 / 30, _PATHS), 1.5 * rows_to_regress(problem.setting), 64)
+    rows = problem.pilot_size(1 / 8, wanted, size)
     if rows < 32:
         return None
     return problem.pilot(functools.partial(_round, proposal), rows, size, fixed_rows=True)

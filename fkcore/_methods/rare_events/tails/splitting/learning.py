@@ -73,7 +73,7 @@ class Learning:
         return log_probability - _MARGIN - event.ever * math.log(event.horizon) / 2
 
     def _size(self) -> int:
-        return self._problem.pilot_size(1 / 6, self.rows, self._step_bytes)
+        return self._problem.pilot_size(1 / 8, self.rows, self._step_bytes)
 
     def _run(self, pilot: Pilot, uniforms: bool = False) -> Lesson:
         self.rows = max(self._size(), 2)
