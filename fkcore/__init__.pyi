@@ -51,3 +51,7 @@ from ._methods.stopping.snell_envelope import snell_envelope as snell_envelope
 from .exact._finite import FiniteModel as FiniteModel
 
 __version__: str
+from ._methods.inference.iterated_filtering import LikelihoodFit as LikelihoodFit
+from ._methods.inference.iterated_filtering import iterated_filtering as iterated_filtering
+from ._methods.inference.profile import Profile as Profile
+from ._methods.inference.profile import profile_likelihood as profile_likelihood

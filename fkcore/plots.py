@@ -18,9 +18,10 @@ if _TYPE_CHECKING:
 
     from ._engine.results.estimates import Estimate
     from ._methods.filtering.hidden_states import HiddenStates
+    from ._methods.inference.profile import Profile
     from ._methods.rare_events.tails.result import TailEstimate
 
-__all__ = ["COLORS", "band", "errorbar", "exceedance", "panels"]
+__all__ = ["COLORS", "band", "errorbar", "exceedance", "panels", "profile"]
 
 #: Okabe and Ito's palette: blue, vermilion, green, orange, purple, sky blue, black; then grey.
 #: These are also "C0" to "C7" in a figure from `panels`.
@@ -148,6 +149,7 @@ def band(
     *,
     component: _Any = (),
     x: "ArrayLike | None" = None,
+    smoothed: bool = False,
     **options: _Any,
 ) -> "Line2D":
     """Draw the mean of a hidden state over time, within bands between its quantiles.
@@ -165,6 +167,8 @@ def band(
         Which number of the state to draw: ``0``, ``"level"`` or ``("position", 1)``.
     x : array of shape (T,), optional
         In place of ``result.index``.
+    smoothed : bool
+        Draw the law given all the observations, from a filter that was asked for ``smoothing``.
     **options
         Passed to `matplotlib.axes.Axes.plot` for the mean: ``label=``, ``color=``, ...
 
@@ -188,7 +192,12 @@ def band(
         raise TypeError("band: give a filter's result, a forecast, or a posterior's .filtered")
     if result.levels is None or len(result.levels) < 2:
         raise ValueError("band: the result has no two quantiles; ask for quantiles=[0.05, 0.95]")
-    means, quantiles = _component(result, component)
+    parts = [
+        getattr(result, "smoothed_" * smoothed + name, None) for name in ("means", "quantiles")
+    ]
+    if parts[1] is None:
+        raise ValueError('band: the result is not smoothed; ask for smoothing="backward"')
+    means, quantiles = _component(parts[0], parts[1], component)
     times: _Any = result.index if x is None else x
     times = times.to_timestamp() if hasattr(times, "to_timestamp") else times
     dots = None if data is None else _as_floats(data)
@@ -209,11 +218,9 @@ def band(
     return line
 
 
-def _component(result: "HiddenStates", component: _Any) -> tuple[_np.ndarray, _np.ndarray]:
+def _component(means: _Any, quantiles: _Any, component: _Any) -> tuple[_np.ndarray, _np.ndarray]:
     """The means (T,) and the quantiles (T, levels) of one number of the state."""
     path = list(component) if isinstance(component, tuple) else [component]
-    means: _Any = result.means
-    quantiles: _Any = result.quantiles
     while isinstance(means, dict):
         if not path or path[0] not in means:
             raise ValueError(f"band: component must name one of the entries {list(means)}")
@@ -269,3 +276,38 @@ def exceedance(
         thresholds, shown = thresholds[order], [estimate[order]]  # type: ignore[list-item]
     ax.set(yscale="log", xlabel="threshold", ylabel="probability of exceedance")
     return errorbar(ax, thresholds, shown, level=level, **{"fmt": "o-", **options})
+
+
+def profile(ax: "Axes", result: "Profile", *, level: float = 0.95, **options: _Any) -> "Line2D":
+    """Draw a profile likelihood: its points, their smooth curve, and the confidence interval.
+
+    Parameters
+    ----------
+    ax : Axes
+    result : Profile
+        From `fkcore.profile_likelihood`.
+    level : float
+        Of the interval.
+    **options
+        Passed to `matplotlib.axes.Axes.plot` for the curve: ``label=``, ``color=``, ...
+
+    Examples
+    --------
+    >>> from fkcore import plots
+    >>> figure, ax = plots.panels()  # doctest: +SKIP
+    >>> plots.profile(ax, fk.profile_likelihood(family, start, "rate"))  # doctest: +SKIP
+    """
+    if not hasattr(result, "confidence_interval"):
+        raise TypeError("profile: give the result of profile_likelihood")
+    values, curve, cutoff = result._curve(level)
+    (line,) = ax.plot(values, curve, **{"label": "smoothed", **options})
+    style: _Any = {"fmt": "o", "capsize": 2, "elinewidth": 1, "color": line.get_color()}
+    ax.errorbar(result.values, result.log_likelihoods, 2 * result.std_errors, label="fits", **style)
+    ax.axhline(cutoff, color=COLORS[7], linestyle="--", label="cutoff")
+    low, high = _np.clip(result._ends(level)[0], values[0], values[-1])
+    ax.axvspan(
+        low, high, color=line.get_color(), alpha=0.12, lw=0, label=f"{100 * level:g}% interval"
+    )
+    ax.set_xlabel(result.parameter, parse_math=False)
+    ax.set(ylabel="profile log-likelihood", ylim=(max(curve.min() - 0.5, cutoff - 6), None))
+    return line

@@ -125,6 +125,9 @@ class Estimate:
         """What the entries stand for: arrays in the shape of ``value``."""
         return {}
 
+    def _entry_name(self, index: tuple[int, ...]) -> str:
+        return str(list(index))
+
     def _stretch_for_skew(self, level: float) -> Numbers:
         """By what share of the margin m the skew of the replicates lengthens the upper end.
 
@@ -164,7 +167,7 @@ class Estimate:
         else:
             indices = list(np.ndindex(np.shape(self.value)))
             lines = [f"{type(self).__name__}(shape {np.shape(self.value)}; {footing})"]
-            lines += [f"  {list(i)} {self[i]._number()}" for i in indices[:_ROWS_SHOWN]]
+            lines += [f"  {self._entry_name(i)} {self[i]._number()}" for i in indices[:_ROWS_SHOWN]]
             if len(indices) > _ROWS_SHOWN:
                 lines.append(f"  and {len(indices) - _ROWS_SHOWN} more")
         return "\n".join([*lines, *(f"  Note: {note}" for note in self.notes)])
@@ -178,7 +181,7 @@ class Estimate:
 
         def row(index: tuple[int, ...]) -> list[str]:
             names = [tables.number(np.asarray(label)[index]) for label in labels.values()]
-            return [*(names or [str(list(index))]), *self._cells(index)]
+            return [*(names or [self._entry_name(index)]), *self._cells(index)]
 
         header, rows = [*(labels or ["entry"]), *HEADINGS], _few_entries(shape, row)
         return tables.table(self, self._facts(), header=header, rows=rows, notes=self.notes)

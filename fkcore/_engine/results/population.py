@@ -10,10 +10,11 @@ from ..core.genealogy import trace_lineages, trace_paths
 from ..core.states import State
 from . import tables
 from .estimates import counted, lowest
+from .samples import WeightedSample
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Population:
+class Population(WeightedSample):
     r"""The N particles of one run at the horizon n, as `fkcore.run` returns them.
 
     `generations`, `ancestors`, `lineages` and `paths` need ``keep_paths=True``.

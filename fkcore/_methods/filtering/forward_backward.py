@@ -120,7 +120,7 @@ class Filter:
         cloud = self._cloud(swarm, families, now.level)
         smoothed = paths = None
         if self.smooths:
-            smoothed = Moments(like, block.replicates, times)
+            smoothed = Moments(like, block.replicates, times, watch.levels)
             if not swarm.extinct:
                 paths = self._smooth(block, swarm, history, smoothed, like)
         return FilterRuns(

@@ -12,6 +12,7 @@ from ..._engine.core import states as layout
 from ..._engine.core.states import State
 from ..._engine.results.estimates import Estimate, counted
 from ..._engine.results.portable import Portable
+from ..._engine.results.samples import WeightedSample
 from ..._engine.results.tables import Fact
 from ..._engine.series.timeline import Column, Timeline
 from .moments import Moment
@@ -29,7 +30,7 @@ class Cloud(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class HiddenStates:
+class HiddenStates(WeightedSample):
     """The law of a hidden state, or of a statistic of it, at each of T times.
 
     Attributes
@@ -123,8 +124,11 @@ class HiddenStates:
         yield from columns("mean", self.means)
         yield from columns("mean_std_error", self.means, "std_error")
         yield from columns("variance", self.variances)
+        yield from self._by_level("quantile", self.quantiles)
+
+    def _by_level(self, kind: str, quantiles: Moment | None) -> Iterator[Column]:
         for k, level in enumerate(() if self.levels is None else self.levels):
-            for name, values in columns(f"quantile_{level:g}", self.quantiles):
+            for name, values in columns(f"{kind}_{level:g}", quantiles):
                 yield name, values[:, k]
 
     @property

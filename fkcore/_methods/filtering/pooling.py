@@ -47,12 +47,12 @@ def pool_runs(
     filtered = [block.filtered for block in blocks]
     fields = pool_laws(filtered, shares, likelihood)
     predicted: tuple[Any, Any] = (None, None)
-    smoothed = predicted
+    smoothed = dict.fromkeys(fields)
     if predicts:
         before, _ = shares_of(np.concatenate([block.log_predictions for block in blocks]))
         predicted = pool_moments(filtered, before, likelihood, predicted=True)
     if tables := [block.smoothed for block in blocks if block.smoothed]:
-        smoothed = pool_moments(tables, shares[:, -1:], likelihood)
+        smoothed = pool_laws(tables, shares[:, -1:], likelihood)
     fields |= {
         "log_likelihood": float(likelihood.log_value),
         "likelihood": likelihood,
@@ -61,8 +61,7 @@ def pool_runs(
         "failed": failed,
         "predicted_means": predicted[0],
         "predicted_variances": predicted[1],
-        "smoothed_means": smoothed[0],
-        "smoothed_variances": smoothed[1],
+        **{f"smoothed_{name}": part for name, part in smoothed.items()},
         "paths": blocks[0].paths,
     }
     recent = np.concatenate([past.recent_increments, log_increments[-_RECENT:]])[-_RECENT:]

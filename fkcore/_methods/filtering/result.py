@@ -57,8 +57,8 @@ class FilterResult(HiddenStates):
     predicted_means, predicted_variances : Estimate or None
         The moments of X_t given y_0, ..., y_{t-1}. None with a ``proposal``, whose particles have
         seen y_t already.
-    smoothed_means, smoothed_variances : Estimate or None
-        The moments given every observation, if ``smoothing`` was asked for.
+    smoothed_means, smoothed_variances, smoothed_quantiles : Estimate or None
+        Those given every observation, if ``smoothing`` was asked for.
     paths : ndarray, dict or None
         (N, T, ...), the equally weighted smoothed paths of one replicate.
     """
@@ -72,6 +72,7 @@ class FilterResult(HiddenStates):
     predicted_variances: Moment | None
     smoothed_means: Moment | None
     smoothed_variances: Moment | None
+    smoothed_quantiles: Moment | None = None
     paths: State | None
     _setup: Portable[Setup]
     _memo: Memo
@@ -182,6 +183,7 @@ class FilterResult(HiddenStates):
         yield from columns("predicted_variance", self.predicted_variances)
         yield from columns("smoothed_mean", self.smoothed_means)
         yield from columns("smoothed_variance", self.smoothed_variances)
+        yield from self._by_level("smoothed_quantile", self.smoothed_quantiles)
         yield from (("log_increment", self.log_increments), ("ess", self.ess))
         if self.failed.any():
             yield "failed", self.failed

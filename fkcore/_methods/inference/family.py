@@ -36,14 +36,14 @@ def _require_vectorized(chain: Chain) -> None:
         raise TypeError("family(theta) must have a vectorized chain. Loop over the rows in step.")
 
 
-def with_observations(family: Any, observations: Any) -> Family:
+def with_observations(family: Any, observations: Any, drop_failed: bool = False) -> Family:
     """The family itself, or the one that its pairs make with these observations."""
     checks.function("family", family, "theta")
     if observations is None:
         return family
     read = read_anything(observations)
     timeline = Timeline.of(observations, read.values, read.missing)
-    return ObservedFamily(family, Potentials(read), timeline)
+    return ObservedFamily(family, Potentials(read), timeline, drop_failed)
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,7 @@ class ObservedFamily:
     pairs: Callable[[State], Any]
     potentials: Potentials
     timeline: Timeline
+    drop_failed: bool
 
     def hidden(self, theta: State) -> HiddenModel:
         pair = self.pairs(theta)
@@ -76,7 +77,9 @@ class ObservedFamily:
             return chain.log_density(t, previous, x) if t < horizon else _log_of_same(previous, x)
 
         stopped = Chain(chain.initial, step, chain.log_density and log_density)
-        return FeynmanKac(stopped, self.potentials.of(hidden.log_likelihood), horizon)
+        return FeynmanKac(
+            stopped, self.potentials.of(hidden.log_likelihood, self.drop_failed), horizon
+        )
 
 
 def _log_of_same(previous: State, x: State) -> np.ndarray:

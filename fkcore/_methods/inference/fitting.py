@@ -14,6 +14,7 @@ from ..._engine.core.states import State
 from ..._engine.core.swarm import Swarm
 from ..._engine.results.estimates import Estimate, extend, with_warning
 from ..._engine.results.pooling import from_samples
+from ..._engine.results.tables import Fact
 from ..._engine.running.blocks import Block, replicate
 from ..._engine.running.call import Running
 from ..._engine.running.trials import try_model
@@ -24,6 +25,7 @@ from ..smoothing.backward import checked_candidates
 from .family import Family, member
 
 _BATCHES = 8
+_WHOSE_ERROR = "of the simulation alone. For the parameter's own, use profile_likelihood."
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -43,6 +45,17 @@ class FitEstimate(Estimate):
 
     iterates: np.ndarray
     log_likelihoods: np.ndarray
+
+    @property
+    def parameters(self) -> Any:
+        """The value, in the form of ``start``."""
+        return self.value
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n  Error: {_WHOSE_ERROR}"
+
+    def _facts(self) -> list[Fact]:
+        return [*super()._facts(), ("error", _WHOSE_ERROR)]
 
 
 @dataclass(frozen=True)

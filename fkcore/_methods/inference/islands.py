@@ -26,6 +26,7 @@ class IslandModel:
     horizon: int
     particles: int
     selection: Selection
+    drop_failed: bool
 
     def start(self, block: Block, z: np.ndarray) -> Swarm:
         """An island at time 0 for each row of z, the standard normals behind a parameter."""
@@ -36,7 +37,7 @@ class IslandModel:
             nonlocal waiting
             own, waiting = waiting[:size], waiting[size:]  # the swarm asks for slices in order
             x = self._model(own, 0).chain.initial(rng, size)
-            return {"theta": own, "x": states.checked("initial", 0, x, size)}
+            return {"theta": own, "x": states.checked("initial", 0, x, size, scan=False)}
 
         def step(rng: np.random.Generator, t: int, rows: State) -> State:
             x = self._model(rows["theta"], t).chain.step(rng, t, rows["x"])
@@ -55,6 +56,7 @@ class IslandModel:
             replace(block, replicates=len(theta), particles=self.particles),
             replace(self.selection, order=order) if self.selection.qmc else self.selection,
             "log_likelihood" if isinstance(self.family, ObservedFamily) else "log_potential",
+            self.drop_failed,
         )
 
     def evaluate(self, block: Block, z: np.ndarray, like: Evaluated, t: int) -> Evaluated:

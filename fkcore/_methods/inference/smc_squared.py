@@ -29,7 +29,7 @@ from ..filtering.quantiles import too_far_out
 from ..shared.laws import GivenLaws, Laws
 from ..shared.moves import RandomWalk, metropolis
 from ..shared.survivors import thin
-from ..shared.weighted_sample import BlockSample, SamplerEstimate, pool_samples
+from ..shared.weighted_sample import BlockSample, Posterior, pool_samples
 from .family import GivenFamily, ObservedFamily, member, with_observations
 from .hidden import Forecaster, Track, Tracker, pooled
 from .islands import IslandModel, advance, chain_at, evaluated, potential_at
@@ -39,7 +39,7 @@ _STUCK = 0.03  # an acceptance rate below which the moves renew next to nothing
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class PosteriorEstimate(SamplerEstimate):
+class PosteriorEstimate(Posterior):
     """The evidence, with a sample of the posterior (``states``, ``weights``, `mean`).
 
     Attributes
@@ -111,6 +111,7 @@ def parameter_posterior(
     statistic: Callable[[int, State], Any] | None = None,
     moves: int = 3,
     ess_threshold: float = 0.5,
+    drop_failed: bool = False,
     rng: Seed = None,
     resampling: str = "multinomial",
     qmc: bool = False,
@@ -152,6 +153,8 @@ def parameter_posterior(
     ess_threshold : float
         The pilot selects when its effective number of islands falls below this fraction. With 0,
         this is importance sampling from the prior.
+    drop_failed : bool
+        As in `particle_filter`. A parameter whose every particle fails has no posterior weight.
     resampling, qmc, order
         As in `run`, for the particles of each island.
     rng, workers, executor, progress, checkpoint
@@ -181,7 +184,9 @@ def parameter_posterior(
     >>> round(z.mean(lambda theta: theta[:, 0]).value, 1)  # exactly, 0.88
     0.9
     """
-    models, watch = with_observations(family, observations), Watch.checked(statistic, quantiles)
+    drop_failed = checks.flag("drop_failed", drop_failed)
+    models = with_observations(family, observations, drop_failed)
+    watch = Watch.checked(statistic, quantiles)
     if observations is None and (statistic is not None or quantiles is not None):
         raise ValueError(
             "quantiles and statistic describe the hidden state, which is followed only with "
@@ -204,7 +209,7 @@ def parameter_posterior(
         moves=horizon > 1,
     )
 
-    model = IslandModel(models, laws, horizon, particles, selection)
+    model = IslandModel(models, laws, horizon, particles, selection, drop_failed)
     task = _SmcSquared(model, islands, moves, replicates, threshold, {})
     [pilot] = replicate(task, running, here=True, particles=rows, row_bytes=row_bytes)
     runs = replicate(

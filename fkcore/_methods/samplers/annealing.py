@@ -20,7 +20,7 @@ from ..._engine.validation import checks
 from ..._engine.validation.advice import as_text
 from ..shared.arguments import budget, increasing
 from ..shared.laws import GivenLaws, Laws
-from ..shared.weighted_sample import SamplerEstimate, pool_samples
+from ..shared.weighted_sample import Posterior, pool_samples
 from .audit import DRAWS, Audit, most_cost
 from .chains import Temperature
 from .schedule import Cooling
@@ -37,7 +37,7 @@ _ESS_FRACTION = 0.8
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class AnnealingEstimate(SamplerEstimate):
+class AnnealingEstimate(Posterior):
     """A partition function, with a sample at the last temperature.
 
     Attributes

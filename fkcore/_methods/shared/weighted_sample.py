@@ -12,6 +12,8 @@ from ..._engine.core import states
 from ..._engine.core.states import State
 from ..._engine.results.estimates import Estimate, extend, with_warning
 from ..._engine.results.pooling import OneRun, from_logs
+from ..._engine.results.samples import Summary, WeightedSample
+from ..._engine.results.tables import Fact
 from ..._engine.validation import checks
 
 Sampled = TypeVar("Sampled", bound="SampledEstimate")
@@ -20,7 +22,7 @@ HEAVY_TAIL = (
     "The values have so heavy a tail that their mean may have no variance, or not exist. Both the "
     "mean and its error bar may be far too small. Use quantiles, or cap the values."
 )
-_CHECKED_COLUMNS = 20
+_CHECKED_COLUMNS, _SHOWN_COLUMNS = 20, 100
 
 
 class BlockSample(NamedTuple):
@@ -36,7 +38,7 @@ class BlockSample(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SampledEstimate(Estimate):
+class SampledEstimate(Estimate, WeightedSample):
     """An `Estimate` of a total mass, with a weighted sample of the measure that has that mass.
 
     Attributes
@@ -78,8 +80,7 @@ class SampledEstimate(Estimate):
         >>> round(p.mean(lambda x: x[:, 0]).value, 1)  # E[X | X >= 4]
         4.2
         """
-        if not self.weights.size:
-            raise ValueError("No particle survived, so there is no sample. Use more particles.")
+        self._weighted()
         if callable(h) and self._by_particle:
             h = [checks.call("h", None, h, x) for x in unpack(self.states)]
         result = checks.call("h", None, h, states.copy(self.states)) if callable(h) else h
@@ -123,6 +124,31 @@ class SamplerEstimate(SampledEstimate):
     def normalizers(self) -> Estimate:
         """Z_1, ..., Z_n: the constant after each factor. The last is the estimate itself."""
         return self._stages()
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Posterior(SamplerEstimate):
+    """It prints the log of its constant, and the summary of its sample."""
+
+    def __repr__(self) -> str:
+        name, log = self._facts()[0]
+        lines = [super().__repr__(), f"{name.capitalize()}: {log.replace('±', '+-')}"]
+        return "\n  ".join(lines + str(self._shown() or "").splitlines())
+
+    def _repr_html_(self) -> str:
+        summary = self._shown()
+        return super()._repr_html_() + (summary._repr_html_() if summary else "")
+
+    def _facts(self) -> list[Fact]:
+        error = f" ± {self.relative_error:.2g}" if self.relative_error > 1e-13 else ""
+        return [("log evidence", f"{self.log_value:.7g}{error}"), *super()._facts()]
+
+    def _shown(self) -> Summary | None:
+        """None if it would be empty, or too long to wait for."""
+        numbers = [part for part in states.arrays(self.states) if part.dtype.kind in "biuf"]
+        if not self.weights.any() or not 0 < sum(x[0].size for x in numbers) <= _SHOWN_COLUMNS:
+            return None
+        return self.summary()
 
 
 def is_heavy(values: np.ndarray, weights: np.ndarray) -> bool:
