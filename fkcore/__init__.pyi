@@ -55,3 +55,5 @@ from ._methods.inference.iterated_filtering import LikelihoodFit as LikelihoodFi
 from ._methods.inference.iterated_filtering import iterated_filtering as iterated_filtering
 from ._methods.inference.profile import Profile as Profile
 from ._methods.inference.profile import profile_likelihood as profile_likelihood
+from ._methods.simulation.probability import SimulationEstimate as SimulationEstimate
+from ._methods.simulation.probability import simulation_probability as simulation_probability

@@ -23,6 +23,10 @@ from .perturbed import COLD, HOT, Climbing, RowModels
 _FILTERS = 12  # that measure a log-likelihood
 _NEGLIGIBLE = 1.0  # a difference of log-likelihoods
 _NOISY = 2.0  # the deviation of one filter's
+_OTHER_MAXIMA = (
+    "The replicates ended at different maxima. The highest is returned, and there may be a higher "
+    "one. Look at iterates, and try other starts or more iterations."
+)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -187,19 +191,21 @@ class Fitter(NamedTuple):
         z, logs, variances, costs = map(np.array, zip(*climbs, strict=True))
         kept = iterations // 3
         ends = z[:, -kept:].mean(axis=1)
-        chosen, likelihood, doubts, cost = self._highest(ends)
+        chosen, best, likelihood = self._highest(ends)
+        cost = costs.sum() + likelihood.cost * (len(ends) + 1)
         shape = form.shapes.get(None, form.start.shape)
-        mean = from_samples(form.values(ends[chosen]).reshape(-1, *shape), cost=costs.sum() + cost)
+        mean = from_samples(form.values(ends[chosen]).reshape(-1, *shape), cost=cost)
         fit = extend(
             mean,
             LikelihoodFit,
-            value=plain(form.values(ends[chosen].mean(axis=0)).reshape(shape)),
+            value=plain(form.values(best).reshape(shape)),
             iterates=form.values(z).reshape(*z.shape[:2], *shape),
             log_likelihoods=logs,
             log_likelihood=float(likelihood.log_value),
             likelihood=likelihood,
             _form=form,
         )
+        doubts = [_OTHER_MAXIMA] * (len(chosen) < len(ends))
         doubts += _doubts(logs[chosen, -kept:], likelihood)
         return functools.reduce(with_warning, doubts, fit), variances[chosen].mean(axis=0)
 
@@ -217,26 +223,19 @@ class Fitter(NamedTuple):
         cost = _FILTERS * self.particles * (self.models.horizon - 1)
         return from_logs(np.concatenate(blocks), cost=cost, warn=False)
 
-    def _highest(self, ends: np.ndarray) -> tuple[np.ndarray, Estimate, list[str], int]:
-        """The replicates at the highest maximum, the likelihood at their mean, and the cost."""
+    def _highest(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, Estimate]:
+        """The replicates at the highest maximum; their mean, or a clearly better one; its value."""
         values = self.models.parameters.values
         each = [self.likelihood(values(end)) for end in ends]
         logs = np.array([likelihood.log_value for likelihood in each])
-        noise = np.nan_to_num(np.median([likelihood.relative_error for likelihood in each]))
-        floor = logs.max() - _NEGLIGIBLE - 5 * noise
-        chosen = np.flatnonzero(logs >= floor)
-        likelihood = self.likelihood(values(ends[chosen].mean(axis=0)))
-        cost = likelihood.cost * (len(ends) + 1)
-        if likelihood.log_value < floor:  # a valley lies between them
-            chosen, likelihood = np.array([logs.argmax()]), each[logs.argmax()]
-        if len(chosen) == len(ends):
-            return chosen, likelihood, [], cost
-        doubt = (
-            f"The replicates ended at different maxima, with log-likelihoods from {logs.min():.1f} "
-            f"to {logs.max():.1f}. The highest is returned, and there may be a higher one. Look at "
-            "iterates, and try other starts or more iterations."
-        )
-        return chosen, likelihood, [doubt], cost
+        noise = 5 * np.nan_to_num(np.median([likelihood.relative_error for likelihood in each]))
+        top = int(logs.argmax())
+        chosen = np.flatnonzero(logs >= logs[top] - _NEGLIGIBLE - noise)
+        likelihood = self.likelihood(values(mean := ends[chosen].mean(axis=0)))
+        if likelihood.log_value >= logs[top] - noise:
+            return chosen, mean, likelihood
+        valley = likelihood.log_value < logs[top] - _NEGLIGIBLE - noise
+        return np.array([top]) if valley else chosen, ends[top], each[top]
 
 
 def _doubts(logs: np.ndarray, likelihood: Estimate) -> list[str]:

@@ -148,11 +148,25 @@ def failure_probability(
     running = Running(rng, **options)
     z = laws.some_normals
     try_function(running, limit_state, laws(z) if vectorized else laws.row(z[0]))
+    vectorized, requests = checks.flag("vectorized", vectorized), running.requests(error, budget)
+    return estimate_failures(limit_state, laws, given, vectorized, requests, running)
+
+
+def estimate_failures(
+    limit_state: Callable[[Any], Any],
+    laws: Laws,
+    given: np.ndarray,
+    vectorized: bool,
+    requests: list[tuple[float, int]],
+    running: Running,
+    call: str = "failure_probability",
+) -> FailureEstimate:
+    """At the ``given`` thresholds, for each of the errors and budgets that were asked in turn."""
     thresholds, entries = np.unique(given, return_inverse=True)
-    vectorized, entries = checks.flag("vectorized", vectorized), entries.reshape(given.shape)
+    entries = entries.reshape(given.shape)
     function = LimitState(limit_state, laws, thresholds, vectorized, running)
     strategy = Strategy(function, stream(entropy(running.rng), 0))
-    for asked, allowed in running.requests(error, budget):
+    for asked, allowed in requests:
         outcome = strategy.run(asked, allowed - int(_FOR_MODES * allowed))
         _refuse_undefined(outcome.sample)
         usual = max(function.cost // 10, 8 * RAY_COST)
@@ -174,7 +188,7 @@ def failure_probability(
         _errors=None,
         **findings,
     )
-    for doubt in _doubts(outcome, error, budget):
+    for doubt in _doubts(outcome, *requests[-1], call):
         result = with_warning(result, doubt)
     return result
 
@@ -218,7 +232,7 @@ def _findings(outcome: Outcome, allowance: int) -> dict[str, Any]:
     }
 
 
-def _doubts(outcome: Outcome, asked: float, max_cost: int) -> list[str]:
+def _doubts(outcome: Outcome, asked: float, max_cost: int, call: str) -> list[str]:
     sample, found = outcome.sample, [outcome.doubt] if outcome.doubt else []
     cost = sample.limit_state.cost
     if (missed := sample.thresholds[~sample.met]).size:
@@ -248,5 +262,5 @@ def _doubts(outcome: Outcome, asked: float, max_cost: int) -> list[str]:
             "it and its error bar may both be too small. Raise max_cost."
         )
     elif reached > 1.05 * asked:
-        found.append(shortfall_of("failure_probability", reached, asked, cost, max_cost))
+        found.append(shortfall_of(call, reached, asked, cost, max_cost))
     return found

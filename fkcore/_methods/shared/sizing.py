@@ -110,9 +110,9 @@ class Replicates:
             theirs = np.nan_to_num(other.errors[both] * ratios, posinf=0)
             return 1 - ratios > errors * np.hypot(self.errors[both], theirs)
 
-    def needed(self, error: float, replicates: int, entries: Any = slice(None)) -> float:
+    def needed(self, error: float, replicates: int, entries: Any = slice(None), aim: float = _AIM) -> float:
         """The size of each of so many replicates that are steady, and reach this error."""
-        by_error = self.variances[entries].max() / (_AIM * error) ** 2 / replicates
+        by_error = self.variances[entries].max() / (aim * error) ** 2 / replicates
         return self.size * max(by_error, 2 * self.spreads[entries].max() / STEADY)
 
 
@@ -130,6 +130,7 @@ def extend_to(
     run: Callable[[int], Any],
     affordable: Callable[[], int],
     entries: Any = slice(None),
+    aim: float = _AIM,
 ) -> None:
     """``run(size)`` adds to ``final``. It stops early if the budget could never make it steady."""
     while final.errors[entries].max() > error or final.spreads[entries].max() > STEADY:
@@ -137,8 +138,8 @@ def extend_to(
         if most < final.size / 10 or spread * final.size > 2 * STEADY * (final.size + most):
             return
         # Large steps, so that a run seldom stops on an error bar that is small by luck.
-        more = max(final.needed(error, len(final.logs), entries) - final.size, final.size / 2)
-        more = min(more, 16 * final.size)
+        needed = final.needed(error, len(final.logs), entries, aim)
+        more = min(max(needed, final.size / aim**2) - final.size, 16 * final.size)
         run(most if more > 0.7 * most else math.ceil(more))
 
 

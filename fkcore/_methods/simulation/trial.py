@@ -1,0 +1,58 @@
+"""Some plain runs, which show what a simulator draws from and whether it can be replayed."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..._engine.running.blocks import Block
+from .replay import NOT_REPEATED, NUMPY, RANDOM, Player, Simulator
+
+RUNS = 8  # each is made twice
+
+
+class Habits(NamedTuple):
+    sources: tuple[int, ...]
+    draws_ahead: bool  # whether it has drawn everything by its first report
+
+
+def habits(simulator: Simulator, block: Block) -> Habits:
+    used, ends, late = set[int](), list[list[Any]](), False
+    with simulator.player(block.rng) as player:
+        for _ in range(RUNS):
+            block.advance(2)
+            player.simulate, log, again = simulator.simulate, list[float](), list[float]()
+            tape = player.run([], [], math.inf, log).tape
+            ends.append(player.positions())
+            at_first_report: list[Any] = []
+            if simulator.takes_report:
+                player.simulate = _watched(simulator.simulate, player, at_first_report)
+            player.run(tape, [], math.inf, again)
+            if log != again or ends[-1] != player.positions():
+                raise RuntimeError(NOT_REPEATED)
+            late |= at_first_report not in ([], ends[-1])
+            player.simulate = lambda rng, *_: len(rng.spawn(len(ends[-1]) - NUMPY - 1))
+            player.run(tape, [], math.inf, [])
+            used |= {k for k, start in enumerate(player.positions()) if start != ends[-1][k]}
+    for source, name in ((RANDOM, "random"), (NUMPY, "numpy.random")):
+        if len({end[source] for end in ends}) < RUNS:
+            raise RuntimeError(
+                f"simulate seeds {name} itself, so every run has the same noise. Drop that call: "
+                "simulation_probability seeds it."
+            )
+    if not used and not simulator.reseed:
+        raise RuntimeError(
+            "simulate drew nothing from rng, random or numpy.random. Draw from rng. If the model "
+            "has a generator of its own, pass reseed=, a function that seeds it from an integer."
+        )
+    return Habits(tuple(sorted(used)), not late)
+
+
+def _watched(simulate: Callable[..., Any], player: Player, positions: list[Any]) -> Any:
+    def watched(rng: Any, report: Callable[[float], None]) -> None:
+        def noting(score: float) -> None:
+            positions[:] = positions or player.positions()
+            report(score)
+
+        simulate(rng, noting)
+
+    return watched
