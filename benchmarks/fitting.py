@@ -1,6 +1,6 @@
 """Do `iterated_filtering` and `profile_likelihood` find the exact answers? About six CPU-minutes.
 
-    python benchmarks/fitting.py [--seeds 4] [--only WORD] [--workers 2]
+python benchmarks/fitting.py [--seeds 4] [--only WORD] [--workers 2]
 """
 
 import argparse
@@ -58,12 +58,18 @@ if __name__ == "__main__":
     def runs(task, name, seeds):
         return np.array(list(pool.map(functools.partial(task, name), range(seeds))), float).T
 
-    print("| fit | parameters | worst gap to the maximum | worst error of `log_likelihood` ", end="")
+    print(
+        "| fit | parameters | worst gap to the maximum | worst error of `log_likelihood` ", end=""
+    )
     print("| warned | seconds |\n" + "|---" * 6 + "|")
     for name, problem in PROBLEMS.items():
         if arguments.only in f"fit {name}":
             exact, errors, warned, seconds = runs(fit, name, arguments.seeds)
-            top = problem.log_likelihood(problem.near) if name == "influenza" else problem.maximum()[1]
+            top = (
+                problem.log_likelihood(problem.near)
+                if name == "influenza"
+                else problem.maximum()[1]
+            )
             print(
                 f"| {name} | {len(problem.start)} | {max(top, *exact) - exact.min():.2f} "
                 f"| {np.abs(errors).max():.2f} | {warned.mean():.0%} | {seconds.mean():.0f} |",

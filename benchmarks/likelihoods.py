@@ -22,7 +22,9 @@ class Problem(NamedTuple):
         free = {name: value for name, value in self.near.items() if name not in held}
         units = np.abs(list(free.values()))
         ends = np.array([self.bounds.get(name, (None, None)) for name in free], float).T / units
-        limits = optimize.Bounds(np.nan_to_num(ends[0] + 1e-9, nan=-np.inf), np.nan_to_num(ends[1] - 1e-9, nan=np.inf))
+        limits = optimize.Bounds(
+            np.nan_to_num(ends[0] + 1e-9, nan=-np.inf), np.nan_to_num(ends[1] - 1e-9, nan=np.inf)
+        )
 
         def named(u: np.ndarray) -> dict[str, float]:
             return dict(zip(free, u * units, strict=True)) | held
@@ -38,7 +40,9 @@ def log_normal(x, mean, variance):
 
 def kalman(y, mean, variance, move, shift, noise, read, error):
     """The log-likelihood of a linear Gaussian model, whose matrices are given as lists."""
-    mean, variance, move, noise, read, error = map(np.array, (mean, variance, move, noise, read, error))
+    mean, variance, move, noise, read, error = map(
+        np.array, (mean, variance, move, noise, read, error)
+    )
     total = 0.0
     for t, seen in enumerate(np.reshape(y, (len(y), -1))):
         if t:
@@ -52,16 +56,14 @@ def kalman(y, mean, variance, move, shift, noise, read, error):
 
 
 # The Nile's yearly flow at Aswan, 1871 to 1970 (Cobb, 1978).
-NILE = np.array(
-    """
-    1120 1160 963 1210 1160 1160 813 1230 1370 1140 995 935 1110 994 1020 960 1180 799 958
-    1140 1100 1210 1150 1250 1260 1220 1030 1100 774 840 874 694 940 833 701 916 692 1020 1050
-    969 831 726 456 824 702 1120 1100 832 764 821 768 845 864 862 698 845 744 796 1040 759 781
-    865 845 944 984 897 822 1010 771 676 649 846 812 742 801 1040 860 874 848 890 744 749 838
-    1050 918 986 797 923 975 815 1020 906 901 1170 912 746 919 718 714 740
-    """.split(),
-    float,
-)
+NILE = np.array([
+    1120, 1160, 963, 1210, 1160, 1160, 813, 1230, 1370, 1140, 995, 935, 1110, 994, 1020, 960,
+    1180, 799, 958, 1140, 1100, 1210, 1150, 1250, 1260, 1220, 1030, 1100, 774, 840, 874, 694, 940,
+    833, 701, 916, 692, 1020, 1050, 969, 831, 726, 456, 824, 702, 1120, 1100, 832, 764, 821, 768,
+    845, 864, 862, 698, 845, 744, 796, 1040, 759, 781, 865, 845, 944, 984, 897, 822, 1010, 771,
+    676, 649, 846, 812, 742, 801, 1040, 860, 874, 848, 890, 744, 749, 838, 1050, 918, 986, 797,
+    923, 975, 815, 1020, 906, 901, 1170, 912, 746, 919, 718, 714, 740,
+], dtype=float)  # fmt: skip
 # Boys in bed each day, of 763 (Anonymous, British Medical Journal, 4 March 1978, page 587).
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
 
@@ -78,7 +80,9 @@ def nile():
         return kalman(NILE, [1100], [[4e4]], [[1]], 0, [[p["level"]]], [[1]], [[p["error"]]])
 
     bounds = {"level": (0, None), "error": (0, None)}
-    return Problem(family, NILE, {"level": 1e5, "error": 100}, bounds, exact, {"level": 1500, "error": 15_000})
+    return Problem(
+        family, NILE, {"level": 1e5, "error": 100}, bounds, exact, {"level": 1500, "error": 15_000}
+    )
 
 
 def gompertz():
@@ -150,7 +154,9 @@ def switching():
     truth = {"up": 0.1, "down": 0.2, "low": 2.0, "extra": 5.0}
     y = observed(family, truth, 150, lambda rng, x: rng.poisson(2 + 5 * x))
     bounds = {"up": (0, 1), "down": (0, 1), "low": (0, None), "extra": (0, None)}
-    return Problem(family, y, {"up": 0.5, "down": 0.5, "low": 0.3, "extra": 30}, bounds, exact, truth)
+    return Problem(
+        family, y, {"up": 0.5, "down": 0.5, "low": 0.3, "extra": 30}, bounds, exact, truth
+    )
 
 
 def influenza():
@@ -161,7 +167,10 @@ def influenza():
             well, ill = x.T
             for _ in range(4):
                 caught = rng.binomial(well, -np.expm1(-p["beta"] * ill / 763 / 4))
-                well, ill = well - caught, ill + caught - rng.binomial(ill, -np.expm1(-p["gamma"] / 4))
+                well, ill = (
+                    well - caught,
+                    ill + caught - rng.binomial(ill, -np.expm1(-p["gamma"] / 4)),
+                )
             return np.column_stack([well, ill])
 
         def log_likelihood(t, x, y):
@@ -175,7 +184,9 @@ def influenza():
 
     bounds = {"beta": (0, None), "gamma": (0, None), "reported": (0, 1)}
     near = {"beta": 1.94, "gamma": 0.51, "reported": 1.0}
-    return Problem(family, IN_BED, {"beta": 4, "gamma": 0.2, "reported": 0.5}, bounds, nearly_exact, near)
+    return Problem(
+        family, IN_BED, {"beta": 4, "gamma": 0.2, "reported": 0.5}, bounds, nearly_exact, near
+    )
 
 
 def observed(family, truth, times, measure):

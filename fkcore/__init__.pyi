@@ -51,9 +51,14 @@ from ._methods.stopping.snell_envelope import snell_envelope as snell_envelope
 from .exact._finite import FiniteModel as FiniteModel
 
 __version__: str
+from ._engine.jumps import JumpProcess as JumpProcess
 from ._methods.inference.iterated_filtering import LikelihoodFit as LikelihoodFit
 from ._methods.inference.iterated_filtering import iterated_filtering as iterated_filtering
 from ._methods.inference.profile import Profile as Profile
 from ._methods.inference.profile import profile_likelihood as profile_likelihood
+from ._methods.rare_events.ensembles.long_run import mean_hitting_time as mean_hitting_time
+from ._methods.rare_events.ensembles.long_run import (
+    stationary_probability as stationary_probability,
+)
 from ._methods.simulation.probability import SimulationEstimate as SimulationEstimate
 from ._methods.simulation.probability import simulation_probability as simulation_probability

@@ -97,7 +97,8 @@ def test_options_are_keyword_only_with_one_default():
         parameters = inspect.signature(call).parameters
         for option in shared.keys() & parameters.keys():
             assert parameters[option].kind is inspect.Parameter.KEYWORD_ONLY
-            assert parameters[option].default == shared[option]
+            compares = (call, option) == (fk.iterated_filtering, "replicates")  # their maxima
+            assert compares or parameters[option].default == shared[option]
         if "replicates" in parameters:
             assert {"rng", "workers", "executor", "progress"} <= parameters.keys()
 

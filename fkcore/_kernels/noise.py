@@ -1,4 +1,4 @@
-"""What importance sampling does to every row at every step: push its noise, and turn noise into counts."""
+"""What importance sampling does at every step: shift the noise, and turn noise into counts."""
 
 import math
 

@@ -42,7 +42,8 @@ _SPARE_NORMALS = 2  # for the draws of a branch that the first moves did not tak
 
 
 def _chain_of(arguments: dict[str, Any]) -> Any:
-    return arguments.get("chain", getattr(arguments.get("model"), "chain", None))
+    model = arguments.get("model")
+    return arguments.get("chain", getattr(model, "chain", model))
 
 
 def acts_by_particle(arguments: dict[str, Any]) -> bool:
@@ -67,6 +68,7 @@ class Lifted:
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         chain, model = _chain_of(arguments), arguments.get("model")
+        model = None if model is chain else model
         given = {name: f for name, f in arguments.items() if name in SIGNATURES and callable(f)}
         if other := [n for n, f in arguments.items() if n not in given and _is_function(f)]:
             raise TypeError(f"{other[0]} cannot act on one particle. Use a vectorized model.")
@@ -85,7 +87,7 @@ class Lifted:
         self.arguments = arguments | {name: lifted[name] for name in lifted.keys() & arguments}
         if chain:
             rows = Chain(lifted["initial"], lifted["step"], lifted.get("log_density"))
-            self.arguments["model" if model else "chain"] = (
+            self.arguments["model" if "model" in arguments else "chain"] = (
                 FeynmanKac(rows, lifted["log_potential"], model.horizon) if model else rows
             )
 

@@ -73,14 +73,14 @@ class Functions:
     def _move(self, name: str, rng: np.random.Generator, *arguments: Any) -> Any:
         if arguments:
             t, x, *rest = arguments
-            arguments = t, (self.copy or copy.deepcopy)(x), *rest
+            arguments = t, (self.copy or _copied)(x), *rest
         moved = self.by_name[name](rng, *arguments)
         if moved is None and arguments:
             raise ValueError(
                 f"{name} returned None. Return the state, even if it changed in place."
             )
         # The function may keep what it returned, and change it in its next call.
-        return moved if self.copy or self.discard else copy.deepcopy(moved)
+        return moved if self.copy or self.discard else _copied(moved)
 
     def _survey(self) -> FirstMoves:
         draws: dict[str, Draws] = {"initial": {}, "step": {}}
@@ -97,6 +97,16 @@ class Functions:
                 self.discard(state)
         own_generator = before != generator_states(self.by_name)[: len(before)]
         return FirstMoves(layout, draws, drew, own_generator)
+
+
+def _copied(x: Any) -> Any:
+    try:
+        return copy.deepcopy(x)
+    except TypeError as error:
+        raise TypeError(
+            f"The chain's state cannot be copied ({error}). Give the Chain a copy= function. If no "
+            "copy can be made, as of a running SimPy model, use simulation_probability."
+        ) from None
 
 
 def _noting(seed: int, draws: Draws) -> InverseGenerator:

@@ -222,7 +222,9 @@ def _argument(words: str) -> str:
 
 
 def _has_code(value: Any) -> bool:
-    return callable(value) or hasattr(value, "step") or hasattr(value, "log_potential")
+    return callable(value) or any(
+        hasattr(value, part) for part in ("step", "rates", "log_potential")
+    )
 
 
 def _agree(old: list[float], new: np.ndarray) -> bool:

@@ -124,6 +124,7 @@ class Unweighted(NamedTuple):
 def check_chain(chain: Any) -> None:
     if not isinstance(chain, Chain):
         hint = "Pass its .chain." if hasattr(chain, "chain") else "Use fk.Chain(initial, step)."
+        hint = "Pass its .chain(dt)." if hasattr(chain, "rates") else hint
         raise TypeError(f"chain must be a Chain, not {type(chain).__name__}. {hint}")
 
 

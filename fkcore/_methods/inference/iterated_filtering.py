@@ -94,7 +94,8 @@ def iterated_filtering(
         A pair (low, high) for each parameter, in the form of ``start``. None is an open end, and a
         dict may leave a name out. Equal ends hold a parameter fixed.
     iterations, particles : int
-        The filters of each replicate, and their size.
+        The filters of each replicate, and their size. Up to as many again are run before the
+        cooling, while the fit is still rising fast.
     replicates : int
         Independent fits from the same start, which show whether they reach one maximum.
     drop_failed : bool
@@ -127,11 +128,13 @@ def iterated_filtering(
     2
     """
     running = Running(rng, **options)
-    fitter = Fitter.checked(family, start, observations, bounds, particles, drop_failed, running)
-    return fitter.fit(iterations, replicates)[0]
+    maximizer = Maximizer.checked(
+        family, start, observations, bounds, particles, drop_failed, running
+    )
+    return maximizer.fit(iterations, replicates)[0]
 
 
-class Fitter(NamedTuple):
+class Maximizer(NamedTuple):
     models: RowModels
     particles: int
     row_bytes: int
@@ -147,7 +150,7 @@ class Fitter(NamedTuple):
         particles: int,
         drop_failed: bool,
         running: Running,
-    ) -> "Fitter":
+    ) -> "Maximizer":
         drop_failed, particles = (
             checks.flag("drop_failed", drop_failed),
             checks.count("particles", particles, 10),
@@ -176,7 +179,7 @@ class Fitter(NamedTuple):
             variance = np.diag(
                 np.where(form.bounded, 0.3, 0.2 * np.abs(form.start) + (form.start == 0)) ** 2
             )
-        heats = np.exp(np.interp(np.linspace(0, 1, iterations), [0.4, 0.6], np.log([HOT, COLD])))
+        heats = HOT * (COLD / HOT) ** np.interp(np.linspace(0, 1, iterations), [0.4, 0.6], [0, 1])
         self.running.announce("iterated filtering")
         climbs = replicate(
             Climbing(self.models, heats, variance),
@@ -201,6 +204,7 @@ class Fitter(NamedTuple):
             value=plain(form.values(best).reshape(shape)),
             iterates=form.values(z).reshape(*z.shape[:2], *shape),
             log_likelihoods=logs,
+            notes=mean.notes * (len(ends) == 1),
             log_likelihood=float(likelihood.log_value),
             likelihood=likelihood,
             _form=form,

@@ -3,7 +3,8 @@
 Selection then moves the parameters uphill. With a variance Q of the walk over one pass, and an
 information I in the data, their own variance P settles at (Q / I)^(1/2). Each pass takes Q = a P
 from the last, so P tends to a / I: the walk has the shape and the units of the parameter's own
-uncertainty, whatever they are. Cooling lowers a.
+uncertainty, whatever they are. Cooling lowers a. Each selection also loses a share 1 / ESS of P by
+chance, which is added to a, or a noisy filter would freeze.
 """
 
 from dataclasses import dataclass
@@ -18,14 +19,15 @@ from ..._engine.core.random import stream
 from ..._engine.core.selection import Selection
 from ..._engine.core.states import State
 from ..._engine.core.swarm import Swarm
-from ..._engine.running.blocks import Block
+from ..._engine.running.blocks import UNTIL_BREAK, Block
 from ..._engine.validation.advice import as_text
 from .family import Family, ObservedFamily, member
 from .parameters import Parameters
 
 HOT, COLD = 1.5, 0.25  # a
 _WIDEST = 2.0  # the deviation over one pass of a log or a logit, or of a value in its own size
-_TRIED_ROWS = 50
+_MOST_LOST = 3.0
+_TRIED_ROWS, _WINDOW = 50, 4
 
 
 class Climb(NamedTuple):
@@ -110,19 +112,21 @@ class Climbing:
     def __call__(self, block: Block) -> Climb:
         parameters = self.models.parameters
         start, free = parameters.coordinates(parameters.start), parameters.free
-        now = SimpleNamespace(z=np.tile(start, (block.particles, 1)), alone=None)
+        now = SimpleNamespace(z=np.tile(start, (block.particles, 1)), alone=None, lost=0.0)
         now.variance = self.heats[0] * self.variance * np.outer(free, free)
-        path, logs = [start], list[float]()
-        for k in block.steps(range(len(self.heats)), now, path, logs):
+        path, logs, history = [start], list[float](), list[np.ndarray]()
+        for passes in block.steps(UNTIL_BREAK, now, path, logs, history):
+            if (k := len(logs)) == len(self.heats):
+                break
             try:
                 with np.errstate(all="ignore"):
                     if not k:
                         now.alone = self.models.of_the_start_alone(np.sqrt(now.variance.diagonal()))
-                    log_likelihood = self._filter(block, now, self.heats[k], path)
+                    log_likelihood = self._filter(block, now, self.heats[k] + now.lost, path)
             except Exception as error:
                 error.add_note(
-                    f"In iteration {k + 1}, near {self._text(path[-1])}. family is given a value of "
-                    "each parameter for each particle, along the first axis. Give bounds to keep "
+                    f"In iteration {k + 1}, near {self._text(path[-1])}. family is given a row "
+                    "of parameters for each particle, along the first axis. Give bounds to keep "
                     "them where the model is defined."
                 )
                 raise
@@ -133,6 +137,12 @@ class Climbing:
                     "the data can occur, more particles, or a likelihood that is never exactly 0."
                 )
             logs.append(log_likelihood)
+            history.append(np.append(log_likelihood / 2, np.log(now.variance.diagonal()[free])))
+            # The last hot pass is repeated while the fit is rising fast, or finding its scale.
+            last_hot = self.heats[k] == HOT > self.heats[k + 1 : k + 2].sum()
+            rising = passes >= _WINDOW and (history[-1] > history[-1 - _WINDOW] + 1).any()
+            if last_hot and rising and passes - k < len(self.heats):
+                del path[-1], logs[-1]
         return Climb(np.array(path), np.array(logs), now.variance / self.heats[-1], block.moves)
 
     def _text(self, z: np.ndarray) -> str:
@@ -144,9 +154,11 @@ class Climbing:
         horizon, centre = self.models.horizon, now.z.mean(axis=0)
         swarm = self.models.swarm(self._model(now, heat), block)
         mean, square = np.zeros(len(centre)), np.zeros_like(now.variance)
-        for t in swarm.steps((mean, square)):
+        lost = np.zeros(())
+        for t in swarm.steps((mean, square, lost)):
             gaps, weights = swarm.states["z"] - centre, swarm.weights[0] / horizon
             mean += weights @ gaps
+            lost += 1 / swarm.ess[0] - 1 / block.particles
             square += gaps.T * weights @ gaps
             if t == horizon - 1:
                 break
@@ -155,6 +167,7 @@ class Climbing:
             path.append(path[-1])
             return -np.inf
         swarm.select()
+        now.lost = min(float(lost), _MOST_LOST)
         now.z = swarm.states["z"][swarm.ancestors]
         # About the old centre, so that the walk lengthens in the direction of the climb.
         now.variance = (now.variance + square) / 2

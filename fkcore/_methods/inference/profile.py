@@ -15,7 +15,7 @@ from ..._engine.running.call import Running, RunningOptions, with_running_option
 from ..._engine.validation import checks
 from ..shared.arguments import checked_numbers
 from .family import GivenFamily
-from .iterated_filtering import Fitter, LikelihoodFit
+from .iterated_filtering import LikelihoodFit, Maximizer
 from .parameters import Parameters
 
 _DEPTH = 4.0  # the fall of the log-likelihood to reach on each side, which covers 99.5%
@@ -87,23 +87,30 @@ class Profile:
         # A fit far down its side is neither quadratic nor well maximized, so it counts for less.
         errors = np.hypot(np.nanmedian(self.std_errors) + 0.01, (logs.max() - logs) ** 2 / 200)
         grid = np.interp(np.linspace(0, len(z) - 1, 40 * len(z)), np.arange(len(z)), z)
+        values = self._scale.values(grid[:, None])[:, 0]
 
-        def gains(centre: float) -> np.ndarray:
+        def gains(points: np.ndarray, centre: float) -> np.ndarray:
             """Of the points in the height, the slope and half the curvature there."""
-            gaps = z - centre
+            gaps = points - centre
             reach = 1.2 * np.sort(np.abs(gaps))[:_NEIGHBOURS][-1]
             weights = (1 - np.abs(gaps / reach).clip(0, 1) ** 3) ** 1.5 / errors
             design = np.vander(gaps / reach, 3, increasing=True) * weights[:, None]
             return np.linalg.pinv(design) * weights
 
-        curve = np.array([gains(centre)[0] @ logs for centre in grid])
-        _, slope, bend = gains(grid[curve.argmax()])
+        def misfit(scale: tuple[np.ndarray, np.ndarray]) -> float:
+            fitted = np.array([gains(scale[0], centre)[0] @ logs for centre in scale[0]])
+            return float(np.square((fitted - logs) / errors).sum())
+
+        # Near a bound, a profile may be smooth in the value and not in its log.
+        points, grid = min((z, grid), (self.values, values), key=misfit)
+        curve = np.array([gains(points, centre)[0] @ logs for centre in grid])
+        _, slope, bend = gains(points, grid[curve.argmax()])
         # The variance of the maximum's place, over the statistical one. A flat top has no place.
         share = min(
             np.square(slope * errors).sum() / max(-2 * bend @ logs, 1e-300), 4 * errors.min()
         )
         cutoff = curve.max() - chdtri(1, 1 - level) / 2 * (1 + share)
-        return self._scale.values(grid[:, None])[:, 0], curve, cutoff
+        return values, curve, cutoff
 
     def _ends(self, level: float) -> tuple[tuple[float, float], str | None]:
         values, curve, cutoff = self._curve(level)
@@ -127,8 +134,8 @@ class Profile:
             )
         elif open_sides:
             doubt = (
-                f"The {100 * level:g}% interval of {self.parameter} is open {open_sides[0]}: on that "
-                f"side, none of the values {tried} is ruled out."
+                f"The {100 * level:g}% interval of {self.parameter} is open {open_sides[0]}: on "
+                f"that side, none of the values {tried} is ruled out."
             )
         return (ends[0], ends[1]), doubt
 
@@ -187,15 +194,17 @@ def profile_likelihood(
     array([0., 4.])
     """
     running = Running(rng, **options)
-    fitter = Fitter.checked(family, start, observations, bounds, particles, drop_failed, running)
-    form = fitter.models.parameters
+    maximizer = Maximizer.checked(
+        family, start, observations, bounds, particles, drop_failed, running
+    )
+    form = maximizer.models.parameters
     place = form.place_of(parameter)
     own = Parameters({None: ()}, *(row[[place]] for row in (form.start, form.low, form.high)))
     if not own.free[0]:
         raise ValueError(f"The bounds of {form.names[place]} hold it fixed. Widen them.")
     given = None if values is None else _checked_values(values, own)
-    fit, variance = fitter.fit(iterations, [4])
-    walk = _Outwards(fitter, place, own, fit, variance, max(iterations // 3, 6))
+    fit, variance = maximizer.fit(iterations, [4])
+    walk = _Outwards(maximizer, place, own, fit, variance, max(iterations // 3, 6))
     for side in (-1, 1):
         if given is None:
             walk.search(side)
@@ -235,14 +244,14 @@ class _Outwards:
 
     def __init__(
         self,
-        fitter: Fitter,
+        maximizer: Maximizer,
         place: int,
         own: Parameters,
         fit: LikelihoodFit,
         variance: np.ndarray,
         iterations: int,
     ) -> None:
-        self._fitter, self._place, self._own, self._fit = fitter, place, own, fit
+        self._maximizer, self._place, self._own, self._fit = maximizer, place, own, fit
         self._variance, self._iterations, self._best = variance, iterations, np.ravel(fit.value)
         self.centre, self.cost = float(self._best[place]), fit.cost
         self.points: list[tuple[float, float, float]] = []
@@ -279,11 +288,11 @@ class _Outwards:
             step *= np.clip(_SPACING / max(rise, 1e-3), 0.6, 1.8)
 
     def doubt(self, profile: Profile) -> str | None:
-        top = profile.log_likelihoods.max()
+        top, best = max(zip(profile.log_likelihoods, profile.values, strict=True))
         if top > self._fit.log_likelihood + 1 + 5 * self._fit.likelihood.relative_error:
             return (
                 "The profile rose above the first fit, which was therefore no maximum. Start again "
-                f"with {profile.parameter} near {profile.values[profile.log_likelihoods.argmax()]:.4g}."
+                f"with {profile.parameter} near {best:.4g}."
             )
         if sum(log > top - _DEPTH for log in self._doubted) > 1:
             return (
@@ -294,14 +303,17 @@ class _Outwards:
 
     def _hold(self, value: float, theta: np.ndarray) -> np.ndarray:
         """Add a point, and return all its parameters."""
-        models = self._fitter.models
+        models = self._maximizer.models
         form = models.parameters.holding(self._place, value, theta)
-        fitter, theta = self._fitter._replace(models=replace(models, parameters=form)), form.start
-        likelihood = fitter.likelihood(theta)
+        maximizer, theta = (
+            self._maximizer._replace(models=replace(models, parameters=form)),
+            form.start,
+        )
+        likelihood = maximizer.likelihood(theta)
         self.cost += likelihood.cost
         if form.free.any() and likelihood.log_value > -np.inf:
             with warnings.catch_warnings(action="ignore", category=checks.EstimateWarning):
-                fit, _ = fitter.fit(self._iterations, [2], self._variance)
+                fit, _ = maximizer.fit(self._iterations, [2], self._variance)
             likelihood, theta, self.cost = fit.likelihood, np.ravel(fit.value), self.cost + fit.cost
             self._doubted += [fit.log_likelihood] * bool(fit.notes)
         self.points.append((value, float(likelihood.log_value), float(likelihood.relative_error)))

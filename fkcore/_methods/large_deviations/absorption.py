@@ -14,8 +14,7 @@ from ..._engine.results.estimates import Estimate, extend, plain, table_of_parts
 from ..._engine.running.call import Running, RunningOptions, with_running_options
 from ..._engine.running.trials import try_model
 from ..._engine.validation import checks
-from .batch_means import with_error_bar
-from .growth import GrowthRate, checked_burn_in, long_run
+from .growth import GrowthRate, checked_burn_in, long_run, scaled
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -128,20 +127,12 @@ def ground_state(
     laws = [run.average(updated=updated) if observable else None for updated in (False, True)]
     for note in dict.fromkeys(note for part in (rate, *laws) if part for note in part.notes):
         checks.warn(note)
-    energy, uncorrected = (_scaled(part, -1 / time_step) for part in (rate, rate.uncorrected))
     return GroundState(
         eigenvalue=_exponential(rate),
         log_eigenvalue=rate,
-        energy=extend(energy, GrowthRate, uncorrected=uncorrected, notes=rate.notes),
+        energy=scaled(rate, -1 / time_step),
         yaglom=laws[0],
         updated=laws[1],
-    )
-
-
-def _scaled(rate: Estimate, factor: float) -> Estimate:
-    value, error, samples = factor * rate.value, abs(factor) * rate.std_error, factor * rate.samples
-    return with_error_bar(
-        value, error, rate._dof, samples, cost=rate.cost, extinct_at=rate.extinct_at
     )
 
 

@@ -1,6 +1,6 @@
 """Large deviations by cloning: the scaled cumulant generating function and the rate function."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -13,6 +13,7 @@ from ..._engine.core import states
 from ..._engine.core.model import Chain, FeynmanKac, PairFunction, check_chain
 from ..._engine.core.random import Seed
 from ..._engine.core.selection import Selection
+from ..._engine.jumps import JumpProcess
 from ..._engine.results.estimates import Estimate, Numbers, extend, plain, with_warning
 from ..._engine.running.call import Running, RunningOptions, with_running_options
 from ..._engine.running.trials import try_chain
@@ -20,8 +21,9 @@ from ..._engine.trial.findings import CLONES_NEVER_PART
 from ..._engine.trial.trial import Reader
 from ..._engine.validation import checks
 from .batch_means import with_error_bar
+from .continuous import Additive
 from .extrapolation import abscissas, columns, combine
-from .growth import GrowthRate, checked_burn_in, long_run
+from .growth import GrowthRate, checked_burn_in, long_run, scaled
 from .tilted_pair import TiltedPair, finite_pair, pair_model
 
 _CONCAVITY_LEVEL = 1e-6
@@ -33,13 +35,15 @@ _NEVER_SEEN = (
 
 @with_running_options
 def scgf(
-    chain: Chain,
+    chain: Chain | JumpProcess,
     increment: PairFunction | None,
     k: ArrayLike,
     *,
-    steps: int,
+    steps: int | None = None,
+    duration: float | None = None,
+    integrand: Callable[[np.ndarray], Any] | None = None,
     particles: int,
-    burn_in: int | None = None,
+    burn_in: float | None = None,
     tilted: ArrayLike | TiltedPair | None = None,
     replicates: int = 1,
     rng: Seed = None,
@@ -57,13 +61,17 @@ def scgf(
 
     Parameters
     ----------
-    chain : Chain
+    chain : Chain or JumpProcess
     increment : callable
         ``increment(t, previous, x)``, shape (rows,).
     k : float, or array of shape (m,)
         Each value has a run of its own, independent of the others.
     steps : int
         The number of moves, burn-in included. Memory does not grow with it.
+    duration, integrand : float and callable, for a JumpProcess
+        The time, in place of ``steps``, and in which ``burn_in`` is too. The sum is then over the
+        jumps, at their times t, plus the integral of ``integrand(x)``. Either function may be None.
+        Lambda is per unit of time.
     particles : int
     burn_in : int, optional
         The first moves, left out of the average. By default about a fifth of them. With 0, the
@@ -98,32 +106,30 @@ def scgf(
     >>> round(fk.scgf(walk, move, 10, steps=100, particles=10, tilted=pair).value, 9)
     50.0
     """
-    check_chain(chain)
-    if increment is not None or not callable(tilted):
-        checks.function("increment", increment, "t, previous, x")
     if np.ndim(k) > 1 or np.size(k) == 0:
         raise ValueError(f"scgf: k must be a number or a list of them, not of shape {np.shape(k)}.")
     tilts = [checks.number("k", entry) for entry in np.ravel(k).tolist()]
-    steps = checks.count("steps", steps)
-    burn_in = checked_burn_in(burn_in, steps, "steps")
+    if isinstance(chain, JumpProcess):
+        if steps is not None or tilted is not None:
+            raise TypeError("scgf: a JumpProcess takes duration=, and neither steps nor tilted.")
+        cloning = _in_continuous_time(Additive(chain, increment, integrand), duration, burn_in)
+    else:
+        if duration is not None or integrand is not None:
+            raise TypeError("scgf: duration and integrand are for a JumpProcess. Give steps=.")
+        cloning = _in_steps(chain, increment, tilted, steps, burn_in)
     selection, running = Selection(resampling, ess_threshold), Running(rng, **options)
-    if tilted is not None and not callable(tilted):
-        tilted = finite_pair(chain, increment, tilted, steps)
 
     rates: list[GrowthRate] = []
     for tilt in tilts:
-        if tilted is None:
-            model = FeynmanKac(chain, _Cloning(increment, tilt), steps + 1)
-        else:
-            model = pair_model(chain, tilted, tilt, steps)
+        model, count, left_out, dt = cloning(tilt)
         if not rates:
             try_chain(running, model.chain, _first_potential(model), splits=True)
         run = long_run(
             model,
             selection,
             running,
-            first=model.horizon - steps,
-            burn_in=burn_in,
+            first=model.horizon - count,
+            burn_in=left_out,
             potential_name="increment" if tilted is None else "log_g_hat",
             particles=particles,
             replicates=replicates,
@@ -132,7 +138,7 @@ def scgf(
         if tilt and tilted is None and not run.trace.growth.any() and not rate.notes:
             unknown = extend(rate, Estimate, std_error=np.nan, relative_error=np.nan)
             rate = extend(unknown, GrowthRate, uncorrected=unknown, notes=(_NEVER_SEEN,))
-        rates.append(rate)
+        rates.append(rate if dt == 1 else scaled(rate, 1 / dt))
 
     if running.findings.deterministic and running.findings.random_start:
         running.findings.warn(CLONES_NEVER_PART)  # a long run is then left with a single orbit
@@ -144,6 +150,39 @@ def scgf(
     for note in notes:
         checks.warn(note)
     return extend(result, GrowthRate, uncorrected=result.uncorrected, notes=tuple(notes))
+
+
+# Of k: the model, its steps, those of its burn-in, and the time that a step stands for.
+_Models = Callable[[float], tuple[FeynmanKac, int, int, float]]
+
+
+def _in_steps(chain: Chain, increment: Any, tilted: Any, steps: Any, burn_in: Any) -> _Models:
+    check_chain(chain)
+    if increment is not None or not callable(tilted):
+        checks.function("increment", increment, "t, previous, x")
+    steps = checks.count("steps", steps)
+    burn_in = checked_burn_in(burn_in, steps, "steps")
+    if tilted is None:
+        return lambda k: (FeynmanKac(chain, _Cloning(increment, k), steps + 1), steps, burn_in, 1)
+    pair = tilted if callable(tilted) else finite_pair(chain, increment, tilted, steps)
+    return lambda k: (pair_model(chain, pair, k, steps), steps, burn_in, 1)
+
+
+def _in_continuous_time(additive: Additive, duration: Any, burn_in: Any) -> _Models:
+    if checks.number("duration", duration) <= 0:
+        raise ValueError(f"scgf: duration must be positive, not {duration}.")
+    if burn_in is not None:
+        checks.number("burn_in, a time within the duration,", burn_in, 0, 0.99 * duration)
+
+    def model(k: float) -> tuple[FeynmanKac, int, int, float]:
+        dt = duration / (steps := additive.steps(k, duration))
+        left_out = checked_burn_in(
+            None if burn_in is None else round(burn_in / dt), steps, "duration"
+        )
+        cloning = _Cloning(lambda t, previous, x: x["added"], k)
+        return FeynmanKac(additive.chain(dt), cloning, steps + 1), steps, left_out, dt
+
+    return model
 
 
 def _first_potential(model: FeynmanKac) -> Reader:

@@ -71,6 +71,19 @@ class GrowthRate(Estimate):
     uncorrected: Estimate
 
 
+def scaled(rate: GrowthRate, factor: float) -> GrowthRate:
+    def times(part: Estimate) -> Estimate:
+        numbers = (
+            factor * part.value,
+            abs(factor) * part.std_error,
+            part._dof,
+            factor * part.samples,
+        )
+        return with_error_bar(*numbers, cost=part.cost, extinct_at=part.extinct_at)
+
+    return extend(times(rate), GrowthRate, uncorrected=times(rate.uncorrected), notes=rate.notes)
+
+
 class Trace(NamedTuple):
     """What is kept of a run, whatever its length. The arrays have one row a replicate."""
 

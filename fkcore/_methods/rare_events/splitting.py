@@ -10,26 +10,30 @@ from ..._engine.core import states
 from ..._engine.core.model import Chain, check_chain
 from ..._engine.core.random import Seed
 from ..._engine.core.states import State
-from ..._engine.results.estimates import with_warning
+from ..._engine.jumps import JumpProcess
+from ..._engine.results.estimates import extend, with_warning
 from ..._engine.running.blocks import replicate
 from ..._engine.running.call import Running, RunningOptions, with_running_options
 from ..._engine.running.memory import swarm_row_bytes
 from ..._engine.running.trials import try_chain
 from ..._engine.validation import checks
 from ..shared.arguments import budget, checked_error, checked_levels
+from ..shared.probability import AtMostOne
 from ..shared.sizing import Budget
 from ..shared.weighted_sample import SampledEstimate, pool_samples
+from .ensembles import questions
 from .excursions import Hits, Splitting
 from .sizing import SizedSplitting
 
 _MOVES = 100_000  # the default budget, for each particle of each replicate
 _SIZED_MOVES = 5_000_000_000  # and for a run that sizes itself
+_JUMPS = 200_000_000  # and for a process
 _MOST_BYTES = 2**30  # of one population
 _BLOCK_ROWS = 16_384  # most steps move only a few stragglers, so a block must be large
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class HittingEstimate(SampledEstimate):
+class HittingEstimate(SampledEstimate, AtMostOne):
     """A probability, with a sample of the states at the hit (``states``, ``weights``, `mean`).
 
     Attributes
@@ -46,7 +50,7 @@ class HittingEstimate(SampledEstimate):
 
 @with_running_options
 def hitting_probability(
-    chain: Chain,
+    chain: Chain | JumpProcess,
     score: Callable[[np.ndarray, State], Any],
     target: float,
     *,
@@ -74,7 +78,9 @@ def hitting_probability(
 
     Parameters
     ----------
-    chain : Chain
+    chain : Chain or JumpProcess
+        A process is run as a weighted ensemble, which always sizes itself, by default to 5%. ``t``
+        then holds real times, and ``max_cost`` counts jumps.
     score : callable
         ``score(t, x)``, shape (rows,). Below the target it only guides: the more closely it
         ranks states by their chance of the hit, the smaller the error.
@@ -136,10 +142,17 @@ def hitting_probability(
     >>> round(p.value * (2**20 - 1))  # exactly, 1
     1
     """
-    check_chain(chain)
     checks.function("score", score, "t, x")
     checks.function("stop", stop, "t, x")
     target = checks.number("target", target)
+    if isinstance(chain, JumpProcess):
+        questions.refuse_options(levels=levels, keep_paths=keep_paths)
+        sizes = 0.05 if relative_error is None else relative_error, budget(max_cost, _JUMPS)
+        pooled, sample = questions.hitting(
+            chain, score, target, stop, *sizes, Running(rng, **options)
+        )
+        return extend(pooled, HittingEstimate, **sample)
+    check_chain(chain)
     particles = checks.count("particles", particles, minimum=2)
     replicates = checks.count("replicates", replicates)
     error = None if relative_error is None else checked_error(relative_error)

@@ -29,7 +29,7 @@ def first_law(dimension: int) -> Mixture:
     return Mixture.of((nominal, Normal(np.zeros(dimension))), (1 - nominal, broad))
 
 
-class Pilot:
+class CrossEntropyPilot:
     """The search for the failures at one threshold, in a pool that others may share."""
 
     def __init__(self, pool: Pool, threshold: float, batch: int) -> None:
@@ -43,7 +43,7 @@ class Pilot:
         self._read_pool()
 
     def run(self, usual_cost: float, most_cost: float) -> None:
-        """Pilot until the count of evaluations is the usual, or without failures the most."""
+        """Search until the count of evaluations is the usual, or without failures the most."""
         limit_state, idle, best, on_target = self.pool.limit_state, 0, (np.inf, 0.0), False
         self._read_pool()
         for _ in range(_MOST_ROUNDS):

@@ -8,7 +8,7 @@ from ..._engine.core.random import Generator
 from ..shared.sizing import extend_to
 from .limit_state import LimitState
 from .mixture import Mixture
-from .pilot import Pilot, first_law
+from .pilot import CrossEntropyPilot, first_law
 from .pool import Pool
 from .sampling import ImportanceSample, Sample
 from .subset.sample import SubsetSample, pilot_stages
@@ -23,7 +23,7 @@ _SUBSET_PILOT = 150_000  # evaluations, at most
 
 class Outcome(NamedTuple):
     sample: Sample
-    pilots: list[Pilot]  # by increasing threshold
+    pilots: list[CrossEntropyPilot]  # by increasing threshold
     doubt: str | None = None
 
     @property
@@ -56,19 +56,21 @@ class Strategy:
     def _left(self) -> int:
         return max(self._max_cost - self._limit_state.cost, 0)
 
-    def _pilots(self) -> list[Pilot]:
+    def _pilots(self) -> list[CrossEntropyPilot]:
         """Failures are nested, so the pilots on either side of a threshold have met its modes."""
         thresholds, pool, spent = self._limit_state.thresholds, self._pool, self._limit_state.cost
         batch = min(150 + 2 * pool.dimension, 2500, max(self._left // 10, 4))
         usual, most = (spent + share * self._left for share in (_USUAL_PILOT, _LONGEST_PILOT))
         pool.draw(first_law(pool.dimension), batch)
 
-        def pilot_at(k: int) -> Pilot:
-            pilot = Pilot(pool, thresholds[k], batch)
+        def pilot_at(k: int) -> CrossEntropyPilot:
+            pilot = CrossEntropyPilot(pool, thresholds[k], batch)
             pilot.run(usual, usual if k else most)
             return pilot
 
-        def inner(low: int, rarer: Pilot, high: int, likelier: Pilot) -> list[Pilot]:
+        def inner(
+            low: int, rarer: CrossEntropyPilot, high: int, likelier: CrossEntropyPilot
+        ) -> list[CrossEntropyPilot]:
             if high - low < 2 or likelier.log_probability <= rarer.log_probability + _SPACING:
                 return []
             pilot = pilot_at(k := (low + high) // 2)
@@ -80,7 +82,7 @@ class Strategy:
         last = pilot_at(top)
         return [first, *inner(0, first, top, last), last]
 
-    def _from_pilots(self, pilots: list[Pilot]) -> Outcome:
+    def _from_pilots(self, pilots: list[CrossEntropyPilot]) -> Outcome:
         chosen: Sample = self._refitted(pilots)
         log_rarity = max(-pilots[0].log_level_probability, 3)
         other = self._chains(pilots[0], log_rarity) if self._struggles(chosen, log_rarity) else None
@@ -97,7 +99,7 @@ class Strategy:
             "be too low. Give each failure mode a column of its own, or raise max_cost.",
         )
 
-    def _refitted(self, pilots: list[Pilot]) -> ImportanceSample:
+    def _refitted(self, pilots: list[CrossEntropyPilot]) -> ImportanceSample:
         """A sample that proves a small part of what is needed is better spent on the fit."""
         before, sample = np.inf, self._importance_sample(pilots)
         for _ in range(_MOST_REFITS):
@@ -113,7 +115,7 @@ class Strategy:
             before, sample = sample.variance, self._importance_sample(pilots)
         return sample
 
-    def _importance_sample(self, pilots: list[Pilot]) -> ImportanceSample:
+    def _importance_sample(self, pilots: list[CrossEntropyPilot]) -> ImportanceSample:
         mixture = Mixture.of(*((1.0, pilot.final_law()) for pilot in pilots))
         replicates = int(np.clip(self._left, 2, _REPLICATES))
         sample = ImportanceSample(mixture, self._limit_state, replicates, self._rng)
@@ -153,7 +155,7 @@ class Strategy:
             self._extend(sample, min(30 * limit, self._left / 8))
         return sample.variance > limit
 
-    def _chains(self, rarest: Pilot, log_rarity: float) -> SubsetSample | None:
+    def _chains(self, rarest: CrossEntropyPilot, log_rarity: float) -> SubsetSample | None:
         if self._left < 8 * _REPLICATES * SubsetSample.least_draws * log_rarity:
             return None
         allowance = min(self._left / 4, _SUBSET_PILOT)

@@ -21,7 +21,7 @@ from ..._engine.validation.advice import as_text
 from ..shared.arguments import budget, increasing
 from ..shared.laws import GivenLaws, Laws
 from ..shared.weighted_sample import Posterior, pool_samples
-from .audit import DRAWS, Audit, most_cost
+from .audit import DRAWS, PeakSearch, most_cost
 from .chains import Temperature
 from .schedule import Cooling
 from .shortcut import Term
@@ -200,13 +200,13 @@ def anneal(
     result = _checked(_in_users_terms(result, problem), blocks, log_prior is not None)
     last = plan.schedule[-1]
     if isinstance(problem, Target) and last.kernel and best.best_u is not None:
-        audit = Audit(problem, last.beta, last.kernel.law, best.best_u)
+        audit = PeakSearch(problem, last.beta, last.kernel.law, best.best_u)
         return _audited(result, audit, max_cost, running)
     return result
 
 
 def _audited(
-    result: AnnealingEstimate, audit: Audit, max_cost: int, running: Running
+    result: AnnealingEstimate, audit: PeakSearch, max_cost: int, running: Running
 ) -> AnnealingEstimate:
     if result.cost + most_cost(len(audit.best)) > max_cost:
         note = "max_cost left no room for the search for a mode that cooling passed by."

@@ -20,7 +20,7 @@ _STEP, _DIFFERENCE = 0.03, 1e-5
 _LEAST_SHARE = 0.05  # of the mass of the known peak
 
 
-class Missed(NamedTuple):
+class MissedPeak(NamedTuple):
     """A peak, in the user's values, and its mass over the known one's by Laplace's method."""
 
     x: np.ndarray
@@ -32,15 +32,15 @@ def most_cost(dimension: int) -> int:
 
 
 @dataclass(frozen=True)
-class Audit:
-    """The task that returns what was missed, and its cost. ``best`` is the run's likeliest point."""
+class PeakSearch:
+    """The task that returns what was missed, and its cost. ``best`` is the run's best point."""
 
     target: Target
     beta: float
     law: NormalMixture
     best: np.ndarray
 
-    def __call__(self, block: Block) -> tuple[Missed | None, int]:
+    def __call__(self, block: Block) -> tuple[MissedPeak | None, int]:
         u = self.target.prior.draw(block.rng, DRAWS)["u"]
         # In many dimensions a prior's draws lie on a shell, and a likelihood's modes far within it.
         centre = np.median(u, axis=0)
@@ -61,7 +61,7 @@ class Audit:
                 widths = [self._log_width(block, shape, point) for point in (peak, known)]
                 if (log_multiple := height - top + widths[0] - widths[1]) > np.log(_LEAST_SHARE):
                     x = self.target.prior.at(0, peak[None])["x"][0]
-                    return Missed(x, log_multiple), block.moves
+                    return MissedPeak(x, log_multiple), block.moves
         return None, block.moves
 
     def _heights(self, block: Block, u: np.ndarray) -> np.ndarray:

@@ -18,5 +18,5 @@ def effective_size(log_weights: np.ndarray) -> float:
 
 
 def unsampled(log_weights: np.ndarray, log_probability: float, variance: float) -> np.ndarray:
-    """Which hits a sampler with this relative variance draws too seldom for its error bar to know."""
+    """Which hits a sampler of this relative variance draws too seldom for its error bar."""
     return log_weights > log_probability + math.log(_RARELY_DRAWN * (1 + variance))

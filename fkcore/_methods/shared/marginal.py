@@ -1,8 +1,8 @@
 """A law of one variable as a map from a standard normal, as far out as it can be trusted.
 
 SciPy's default ``isf(q)`` is ``ppf(1 - q)``, which stops moving near 1e-16. Many such laws still
-have an accurate ``sf``, which is then inverted here. Those of a discrete law may fail far sooner, so
-its masses are added up instead.
+have an accurate ``sf``, which is then inverted here. A discrete law may fail far sooner, so its
+masses are added up instead.
 """
 
 import warnings

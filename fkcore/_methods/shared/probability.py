@@ -14,7 +14,15 @@ from .sizing import Replicates
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Probability(Estimate):
+class AtMostOne(Estimate):
+    def log_interval(self, level: float = 0.95) -> tuple[Numbers, Numbers]:
+        """The logs of the ends of `interval`, which never passes 1."""
+        low, high = super().log_interval(level)
+        return low, plain(np.minimum(high, 0.0))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Probability(AtMostOne):
     """Its interval allows for the replicates' skew, and for what the search may have missed."""
 
     _skewness: Numbers  # of a replicate
@@ -58,7 +66,7 @@ def sums_by_level(
     levels: np.ndarray,
     replicates: int,
 ) -> np.ndarray:
-    """(replicates, levels): the log of the weight of the scores that reach each increasing level."""
+    """(replicates, levels): the log-weight of the scores that reach each increasing level."""
     sums = np.full((replicates, len(levels) + 1), -np.inf)
     np.logaddexp.at(sums, (owners, levels.searchsorted(scores, "right")), log_weights)
     return np.logaddexp.accumulate(sums[:, :0:-1], axis=1)[:, ::-1]

@@ -87,7 +87,7 @@ class Replicates:
 
     @property
     def spreads(self) -> np.ndarray:
-        """The variances, or those of the logs if larger, as they are where a few replicates lead."""
+        """The variances, or those of the logs if larger, as where a few replicates lead."""
         with np.errstate(invalid="ignore"):
             return np.fmax(self.variances, np.log(self._ratios.clip(0.01)).var(axis=0, ddof=1))
 
@@ -110,7 +110,9 @@ class Replicates:
             theirs = np.nan_to_num(other.errors[both] * ratios, posinf=0)
             return 1 - ratios > errors * np.hypot(self.errors[both], theirs)
 
-    def needed(self, error: float, replicates: int, entries: Any = slice(None), aim: float = _AIM) -> float:
+    def needed(
+        self, error: float, replicates: int, entries: Any = slice(None), aim: float = _AIM
+    ) -> float:
         """The size of each of so many replicates that are steady, and reach this error."""
         by_error = self.variances[entries].max() / (aim * error) ** 2 / replicates
         return self.size * max(by_error, 2 * self.spreads[entries].max() / STEADY)

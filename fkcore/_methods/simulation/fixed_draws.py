@@ -10,7 +10,7 @@ from ..._engine.core.random import stream
 from ..._engine.draws.inversion import InverseGenerator, Shape
 from ..._engine.results.portable import Portable
 from ..._engine.running.blocks import Block
-from .replay import Simulator
+from .replay import WholeRuns
 
 RUNS = 16  # to see whether the draws are fixed
 _MOST_NORMALS = 1000
@@ -25,17 +25,17 @@ class OtherDraws(BaseException):
 class FixedDraws:
     """``draws`` has the law and the shape of each, in order."""
 
-    simulator: Simulator
+    simulator: WholeRuns
     draws: list[tuple[str, Shape]]
 
     @classmethod
-    def shapes(cls, simulator: Simulator, block: Block) -> list[tuple[str, Shape]] | None:
+    def shapes(cls, simulator: WholeRuns, block: Block) -> list[tuple[str, Shape]] | None:
         """The ``draws``, if they are fixed."""
         draws: list[Any] = []
         noting = InverseGenerator(stream([0], 0), lambda *draw: draws.append(draw))
         block.advance(1)
-        cls(simulator, []).scores(noting)
-        if any(shape is None for _, shape in draws):
+        scores = cls(simulator, []).scores(noting)
+        if not scores.size or any(shape is None for _, shape in draws):
             return None
         fixed = cls(simulator, draws)
         if not 0 < fixed.dimension <= _MOST_NORMALS:
@@ -44,7 +44,8 @@ class FixedDraws:
             for run in range(RUNS):
                 block.advance(2)
                 z = block.rng.standard_normal(fixed.dimension) * (_WIDE if run % 2 else 1)
-                if not np.array_equal(*(fixed.scores(fixed.generator(z, seed)) for seed in (0, 1))):
+                one, other = (fixed.scores(fixed.generator(z, seed)) for seed in (0, 1))
+                if not np.array_equal(one, other):
                     return None  # some noise is no function of the normals
         except (OtherDraws, Exception):
             return None
@@ -76,12 +77,12 @@ class FixedDraws:
             simulate(rng, reports.append)
         else:
             reports.append(simulate(rng))
-        return np.array(reports, dtype=float)
+        return np.array([self.simulator.exact(score) for score in reports])
 
 
 @dataclass(frozen=True)
 class FixedReplay:
-    """As `Replay`, of some normals."""
+    """As `TapeReplay`, of some normals."""
 
     fixed: Portable[FixedDraws]
     z: np.ndarray

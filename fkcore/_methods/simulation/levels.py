@@ -15,7 +15,7 @@ import numpy as np
 from ..._engine.running.blocks import UNTIL_BREAK, Block
 from ..shared.moves import retuned
 from ..shared.survivors import select_evenly
-from .replay import NOT_REPEATED, Player, Run, Simulator
+from .replay import NOT_REPEATED, Played, Player, WholeRuns
 
 PILOT_CHAINS = 50
 _CLONES = 8  # of each of the pilot's chains, before any redraws
@@ -23,10 +23,11 @@ _PASSING = 0.2  # the share of the clones that a level aims to keep
 _ENOUGH = 14  # of the pilot's chains, that must pass a level
 _ACCEPTANCE = 0.4
 _LEAST_LENGTH = 4
-_EMPTY = Run([], -math.inf, [])
+_PATIENCE = 0.1  # the share of the pilot that may pass with no chain rising
+_EMPTY = Played([], -math.inf, [])
 
 
-class Stage(NamedTuple):
+class Passage(NamedTuple):
     """On the way to ``level``. ``share`` of the earlier draws are redrawn in a step."""
 
     level: float
@@ -35,10 +36,10 @@ class Stage(NamedTuple):
     variance: float  # relative, of a state, with its correlation
 
 
-class Plan(NamedTuple):
+class LevelPlan(NamedTuple):
     """If the last stage falls short of the threshold, the pilot stalled there."""
 
-    stages: list[Stage]
+    stages: list[Passage]
     highest: float
     swallowed: bool = False
 
@@ -59,8 +60,8 @@ class Plan(NamedTuple):
 
 
 def _step(
-    player: Player, block: Block, run: Run, levels: list[float], goal: float, share: float
-) -> tuple[Run, bool]:
+    player: Player, block: Block, run: Played, levels: list[float], goal: float, share: float
+) -> tuple[Played, bool]:
     """From a run that has reached all the ``levels``. Also says whether the step was taken."""
     block.advance(1)
     past = run.tape[: len(levels)]
@@ -76,21 +77,21 @@ def _redrawn(rng: np.random.Generator, part: np.ndarray, share: float) -> np.nda
     return np.where(rng.random(len(part)) < share, rng.bit_generator.random_raw(len(part)), part)
 
 
-def _chosen(rng: np.random.Generator, runs: list[Run], count: int) -> list[Run]:
+def _chosen(rng: np.random.Generator, runs: list[Played], count: int) -> list[Played]:
     return [runs[k] for k in select_evenly(rng, np.array([len(runs)]), np.array([count]))]
 
 
 @dataclass(frozen=True)
-class Pilot:
-    """The task that returns a `Plan`, within so many runs."""
+class LevelSearch:
+    """The task that returns a `LevelPlan`, within so many runs."""
 
-    simulator: Simulator
+    simulator: WholeRuns
     threshold: float
     most_runs: int
 
-    def __call__(self, block: Block) -> Plan:
+    def __call__(self, block: Block) -> LevelPlan:
         now = SimpleNamespace(chains=[_EMPTY] * PILOT_CHAINS, highest=-math.inf, share=0.1)
-        stages: list[Stage] = []
+        stages: list[Passage] = []
         with self.simulator.player(block.rng) as player:
             for _ in block.steps(UNTIL_BREAK, now, stages):
                 levels = [stage.level for stage in stages]
@@ -99,13 +100,13 @@ class Pilot:
                 if not (stage := self._stage(player, block, now, levels)):
                     break
                 stages.append(stage)
-            return Plan(stages, now.highest, player.swallowed)
+            return LevelPlan(stages, now.highest, player.swallowed)
 
     def _stage(
         self, player: Player, block: Block, now: SimpleNamespace, levels: list[float]
-    ) -> Stage | None:
+    ) -> Passage | None:
         """Go on until enough chains have risen, and make ``now.chains`` those of the next level."""
-        peaks, risen = list[list[float]](), list[tuple[int, Run]]()  # a row a round; by chain
+        peaks, risen = list[list[float]](), list[tuple[int, Played]]()  # a row a round; by chain
         own = SimpleNamespace(floor=math.inf, least_rounds=_CLONES)
         for rounds in block.steps(UNTIL_BREAK, now, own, peaks, risen):
             if rounds == _CLONES and levels and _seldom_part(np.array(peaks)):
@@ -113,7 +114,8 @@ class Pilot:
             higher = [pair for pair in risen if self._rises(pair[1], own.floor)]
             if rounds >= own.least_rounds and len({k for k, _ in higher}) >= _ENOUGH:
                 break
-            if block.moves + 2 * PILOT_CHAINS > self.most_runs:
+            stalled = not higher and rounds * PILOT_CHAINS > _PATIENCE * self.most_runs
+            if stalled or block.moves + 2 * PILOT_CHAINS > self.most_runs:
                 return None
             share = now.share if rounds >= _CLONES and levels else 0.0
             steps = [_step(player, block, run, levels, self.threshold, share) for run in now.chains]
@@ -140,12 +142,15 @@ class Pilot:
         starts = _chosen(block.rng, list(runs), PILOT_CHAINS)
         now.chains = [player.run(run.tape, [*levels, level], level) for run in starts]
         counts, chance = np.bincount(chains, minlength=PILOT_CHAINS), len(runs) / states
-        clumping, share = counts.var() / counts.mean(), now.share * (rounds > _CLONES and bool(levels))
+        clumping, share = (
+            counts.var() / counts.mean(),
+            now.share * (rounds > _CLONES and bool(levels)),
+        )
         if rounds == _CLONES:  # a start will have half as many clones as it had here
             clumping = (clumping + 1 - chance) / 2
-        return Stage(level, share, chance, float(max(clumping, 1 - chance) / chance))
+        return Passage(level, share, chance, float(max(clumping, 1 - chance) / chance))
 
-    def _rises(self, run: Run, floor: float) -> bool:
+    def _rises(self, run: Played, floor: float) -> bool:
         return run.peak > floor or run.peak >= self.threshold
 
 
@@ -155,23 +160,23 @@ def _seldom_part(peaks: np.ndarray) -> bool:
     return bool(ranks.mean(axis=0).var() >= 0.9 * ranks.var())
 
 
-class Climb(NamedTuple):
+class Ascent(NamedTuple):
     """What one replicate sends back."""
 
     logs: np.ndarray  # of the probability of each threshold
-    hit: Run | None
+    hit: Played | None
     swallowed: bool
 
 
 @dataclass(frozen=True)
-class Climbing:
+class Ascending:
     """The task of one replicate. Nothing in it adapts, so it is unbiased."""
 
-    simulator: Simulator
-    plan: Plan
+    simulator: WholeRuns
+    plan: LevelPlan
     thresholds: np.ndarray
 
-    def __call__(self, block: Block) -> Climb:
+    def __call__(self, block: Block) -> Ascent:
         levels, size = self.plan.levels, block.particles
         now = SimpleNamespace(passed=[_EMPTY], log_mass=0.0)
         logs = np.full(len(self.thresholds), -np.inf)
@@ -182,7 +187,7 @@ class Climbing:
                 stage, length = self.plan.stages[t], int(self.plan.lengths[t])
                 starts, passed, counts = (
                     _chosen(block.rng, now.passed, size),
-                    list[Run](),
+                    list[Played](),
                     0 * self.thresholds,
                 )
                 for k in block.steps(range(size), passed, counts):
@@ -200,4 +205,4 @@ class Climbing:
                     now.log_mass += np.log(len(passed) / (size * length))
                 now.passed = passed
             hit = now.passed[block.rng.integers(len(now.passed))] if now.passed else None
-            return Climb(logs, hit, player.swallowed)
+            return Ascent(logs, hit, player.swallowed)

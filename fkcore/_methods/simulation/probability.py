@@ -23,8 +23,8 @@ from ..shared.laws import Laws
 from ..shared.probability import Probability, pooled_probability
 from ..shared.sizing import STEADY, Budget, Replicates, extend_to, shortfall_of
 from .fixed_draws import FixedDraws, FixedReplay, OtherDraws
-from .levels import PILOT_CHAINS, Climbing, Pilot, Plan
-from .replay import RNG, Replay, Simulator
+from .levels import PILOT_CHAINS, Ascending, LevelPlan, LevelSearch
+from .replay import RNG, TapeReplay, WholeRuns
 from .trial import habits
 
 _REPLICATES, _LEAST_CHAINS = 20, 8
@@ -50,7 +50,7 @@ class SimulationEstimate(Probability):
 
     threshold: Numbers
     method: str
-    _replays: list[Replay | FixedReplay]
+    _replays: list[TapeReplay | FixedReplay]
 
     def replay(self, index: int = 0, simulate: Callable[..., Any] | None = None) -> np.ndarray:
         """Make again a run that reached the highest threshold, and return its scores.
@@ -151,14 +151,17 @@ def simulation_probability(
     try_function(running, functools.partial(_some_scores, simulator), np.empty(0))
     budget = Budget(requests[0][1], running)
     [found] = budget.run(functools.partial(habits, simulator), particles=1, replicates=[1])
-    simulator, result = replace(simulator, sources=found.sources), None
+    simulator, result = (
+        replace(simulator, sources=found.sources, thresholds=tuple(given.ravel())),
+        None,
+    )
     if found.draws_ahead and found.sources == (RNG,) and not reseed:
         result = _by_importance(simulator, given, requests, budget)
     result = result or _by_splitting(simulator, given, requests, budget)
     return replace(result, _cost_unit="run")
 
 
-def _checked(simulate: Any, reseed: Any, max_steps: Any) -> Simulator:
+def _checked(simulate: Any, reseed: Any, max_steps: Any) -> WholeRuns:
     takes_report = True
     if callable(simulate):
         parameters = inspect.signature(simulate).parameters.values()
@@ -171,10 +174,10 @@ def _checked(simulate: Any, reseed: Any, max_steps: Any) -> Simulator:
         )
     if reseed is not None:
         checks.function("reseed", reseed, "integer")
-    return Simulator(simulate, takes_report, reseed, checks.count("max_steps", max_steps))
+    return WholeRuns(simulate, takes_report, reseed, checks.count("max_steps", max_steps))
 
 
-def _some_scores(simulator: Simulator, nothing: Any) -> np.ndarray:
+def _some_scores(simulator: WholeRuns, nothing: Any) -> np.ndarray:
     with simulator.player(stream([0], 0)) as player:
         player.run([], [], math.inf, scores := list[float]())
     return np.array([len(scores), *scores])
@@ -186,7 +189,7 @@ def _as_result(estimate: Any, given: np.ndarray, **fields: Any) -> SimulationEst
 
 
 def _by_importance(
-    simulator: Simulator, given: np.ndarray, requests: list[tuple[float, int]], budget: Budget
+    simulator: WholeRuns, given: np.ndarray, requests: list[tuple[float, int]], budget: Budget
 ) -> SimulationEstimate | None:
     """None if the draws prove not to be fixed."""
     [draws] = budget.run(
@@ -213,7 +216,7 @@ def _by_importance(
 
 
 def _by_splitting(
-    simulator: Simulator, given: np.ndarray, requests: list[tuple[float, int]], budget: Budget
+    simulator: WholeRuns, given: np.ndarray, requests: list[tuple[float, int]], budget: Budget
 ) -> SimulationEstimate:
     thresholds, entries = np.unique(given, return_inverse=True)
     splitting = None
@@ -233,7 +236,7 @@ def _by_splitting(
     if redrawing := sum(stage.share > 0 for stage in plan.stages):
         method += f", with earlier draws redrawn at {redrawing}"
     held = Portable(simulator)
-    replays = [Replay(held, plan.levels, hit.tape) for hit in splitting.hits[:_REPLICATES]]
+    replays = [TapeReplay(held, plan.levels, hit.tape) for hit in splitting.hits[:_REPLICATES]]
     result = _as_result(estimate, given, method=method, _replays=replays)
     doubts = [_SWALLOWED] * splitting.swallowed
     if splitting.reached < len(thresholds):
@@ -255,9 +258,9 @@ def _by_splitting(
 class _Splitting:
     """A pilot, and the replicates on its levels, for the first ``reached`` of the thresholds."""
 
-    def __init__(self, simulator: Simulator, thresholds: np.ndarray, budget: Budget) -> None:
+    def __init__(self, simulator: WholeRuns, thresholds: np.ndarray, budget: Budget) -> None:
         budget.running.announce("pilot runs")
-        pilot = Pilot(simulator, float(thresholds[-1]), int(_PILOT_SHARE * budget.left))
+        pilot = LevelSearch(simulator, float(thresholds[-1]), int(_PILOT_SHARE * budget.left))
         [self.plan] = budget.run(pilot, particles=PILOT_CHAINS, replicates=[1])
         self.reached = int(np.sum(thresholds <= max(self.plan.levels, default=-np.inf)))
         if 0 < self.reached < len(thresholds):
@@ -265,7 +268,7 @@ class _Splitting:
             used = self.plan._replace(stages=self.plan.stages[:needed])
         else:
             used = self.plan
-        self._task, self._budget = Climbing(simulator, used, thresholds[: self.reached]), budget
+        self._task, self._budget = Ascending(simulator, used, thresholds[: self.reached]), budget
         self.sums, self.hits, self.swallowed = Replicates(), list[Any](), self.plan.swallowed
 
     def complete(self, error: float) -> None:
@@ -292,7 +295,7 @@ class _Splitting:
         self.swallowed |= any(climb.swallowed for climb in climbs)
 
 
-def _stalled(plan: Plan, threshold: float, budget: Budget) -> str:
+def _stalled(plan: LevelPlan, threshold: float, budget: Budget) -> str:
     if plan.highest == -math.inf:
         return (
             f"simulate reported no score in {budget.cost:,} runs. Call report(score) wherever the "
@@ -302,7 +305,7 @@ def _stalled(plan: Plan, threshold: float, budget: Budget) -> str:
     return (
         f"The pilot did not reach the threshold {threshold:g} within its share of "
         f"max_cost={budget.max_cost:,} runs. The highest score was {plan.highest:.6g}, and it "
-        f"stalled at a probability near 1e{round(log)}. The event may be impossible. If not, clones "
-        "seldom part there: draw each number when it is needed, pass reseed= for a generator of "
-        "the model's own, report a score that rises in smaller steps, or raise max_cost."
+        f"stalled at a probability near 1e{round(log)}. The event may be impossible. If not, "
+        "clones seldom part there: draw each number when it is needed, pass reseed= for the "
+        "model's own generator, report a score that rises in smaller steps, or raise max_cost."
     )

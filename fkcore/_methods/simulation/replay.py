@@ -17,6 +17,7 @@ import numpy as np
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
 from ..._engine.results.portable import Portable
+from ..._engine.validation import checks
 
 DRAWS = 312  # doubles in a state
 RNG, RANDOM, NUMPY = range(3)  # the sources. The streams that rng spawns come after them
@@ -32,7 +33,7 @@ _GLOBAL_GENERATORS = threading.RLock()
 Tape = list[np.ndarray | None]
 
 
-class Run(NamedTuple):
+class Played(NamedTuple):
     """``checks`` has a sum of the reports up to each level that was reached."""
 
     tape: Tape
@@ -45,7 +46,7 @@ class _Stop(BaseException):
 
 
 @dataclass(frozen=True)
-class Simulator:
+class WholeRuns:
     """The user's functions, and the ``sources`` that they were seen to draw from."""
 
     simulate: Callable[..., Any]
@@ -53,6 +54,13 @@ class Simulator:
     reseed: Callable[[int], Any] | None
     max_steps: int
     sources: tuple[int, ...] = ()
+    thresholds: tuple[float, ...] = ()
+
+    def exact(self, score: Any) -> float:
+        """A score of low precision is compared with the thresholds as NumPy would compare it."""
+        if isinstance(score, np.float32):
+            score = checks.on_levels(np.array([score]), self.thresholds)[0]
+        return float(score)
 
     @contextlib.contextmanager
     def player(self, rng: np.random.Generator) -> Iterator["Player"]:
@@ -68,10 +76,10 @@ class Simulator:
 
 
 @dataclass(frozen=True)
-class Replay:
+class TapeReplay:
     """A run, which goes on past the threshold to its own end when it is called."""
 
-    simulator: Portable[Simulator]
+    simulator: Portable[WholeRuns]
     levels: Sequence[float]
     tape: Tape
 
@@ -95,7 +103,7 @@ class _Spawning(np.random.Generator):
 class Player:
     """Makes runs. What a tape lacks is drawn from ``rng``."""
 
-    def __init__(self, simulator: Simulator, rng: np.random.Generator) -> None:
+    def __init__(self, simulator: WholeRuns, rng: np.random.Generator) -> None:
         self._simulator, self.simulate, self._fresh = simulator, simulator.simulate, rng
         self._streams, self._seeders = list[Any](), list[np.random.RandomState]()
         self._segment, self._count = np.empty(0, np.uint64), 0
@@ -104,9 +112,10 @@ class Player:
 
     def run(
         self, start: Tape, levels: Sequence[float], goal: float, log: list[float] | None = None
-    ) -> Run:
+    ) -> Played:
         """Until the score reaches the goal. With a ``log`` for the scores, to its own end."""
-        tape, checks, most = list(start), list[float](), self._simulator.max_steps
+        tape, sums = list(start), list[float]()
+        most, exact = self._simulator.max_steps, self._simulator.exact
         peak, total, count, over = -math.inf, 0.0, 0, False
         failure: Exception | None = None
 
@@ -115,7 +124,7 @@ class Player:
             if over:
                 return
             try:
-                score, count = float(score), count + 1
+                score, count = exact(score), count + 1
                 if log is not None:
                     log.append(score)
                 if -math.inf < score < math.inf:
@@ -127,8 +136,8 @@ class Player:
                 failure = error if count >= most or score != score else _not_a_number(score)
             reached = bisect.bisect_right(levels, peak)
             over = bool(failure) or (goal <= peak and log is None)
-            if reached > len(checks):
-                checks.extend([total] * (reached - len(checks)))
+            if reached > len(sums):
+                sums.extend([total] * (reached - len(sums)))
                 if not over:
                     self._load(tape, reached)
             if over:
@@ -148,13 +157,13 @@ class Player:
             failure = failure or (None if over else error)
         over = True  # a process that is cleared away later may still report
         if failure:
-            failure.replay = Replay(Portable(self._simulator), list(levels), tape)  # type: ignore[attr-defined]
+            failure.replay = TapeReplay(Portable(self._simulator), list(levels), tape)  # type: ignore[attr-defined]
             failure.add_note(
                 "To repeat this run, call replay() on this exception. In a notebook, that is "
                 "sys.last_value.replay()."
             )
             raise failure
-        return Run(tape, peak, checks)
+        return Played(tape, peak, sums)
 
     def spawned(self) -> np.random.Generator:
         self._count += 1

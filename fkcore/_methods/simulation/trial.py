@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..._engine.running.blocks import Block
-from .replay import NOT_REPEATED, NUMPY, RANDOM, Player, Simulator
+from .replay import NOT_REPEATED, NUMPY, RANDOM, Player, WholeRuns
 
 RUNS = 8  # each is made twice
 
@@ -15,7 +15,7 @@ class Habits(NamedTuple):
     draws_ahead: bool  # whether it has drawn everything by its first report
 
 
-def habits(simulator: Simulator, block: Block) -> Habits:
+def habits(simulator: WholeRuns, block: Block) -> Habits:
     used, ends, late = set[int](), list[list[Any]](), False
     with simulator.player(block.rng) as player:
         for _ in range(RUNS):

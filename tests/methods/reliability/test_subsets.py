@@ -81,7 +81,9 @@ def test_separate_failure_regions_get_their_shares():
 
 def test_a_surrogate_spares_evaluations_and_a_wrong_one_adds_no_bias(monkeypatch):
     good = fk.subset_simulation(first, 3.5, inputs=2, replicates=40, rng=17)
-    monkeypatch.setattr(Surrogate, "fit", lambda z, scores, floor: Surrogate(np.ones(2), 0.1, floor + 1))
+    monkeypatch.setattr(
+        Surrogate, "fit", lambda z, scores, floor: Surrogate(np.ones(2), 0.1, floor + 1)
+    )
     wrong = fk.subset_simulation(first, 3.5, inputs=2, replicates=60, rng=17)
     for p in (good, wrong):
         assert_close(p, stats.norm.sf(3.5))

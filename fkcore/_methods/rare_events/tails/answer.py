@@ -54,7 +54,7 @@ class Question:
 
 
 class Answer:
-    """A final run that aims at the first of the ``levels``, and is sized for the ``judged`` ones."""
+    """A final run, aimed at the first of the ``levels`` and sized for the ``judged`` ones."""
 
     def __init__(
         self,

@@ -16,7 +16,7 @@ LEAST_PATHS = 512  # that a budget must pay for
 def checked_question(
     chain: Chain,
     score: Any,
-    horizon: int,
+    horizon: Any,
     when: str,
     relative_error: float,
     max_cost: int,

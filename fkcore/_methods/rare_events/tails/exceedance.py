@@ -55,12 +55,19 @@ class QuantileEstimate(Estimate):
 class Exceedance:
     """A run's hits, the highest first. Below them lies the ``atom``, if there is one."""
 
-    def __init__(self, run: MethodRun, atom: float | None) -> None:
-        peaks, log_weights, owners = map(np.concatenate, zip(*run.hits, strict=True))
-        order, self.size, self.replicates = np.argsort(-peaks), run.sums.size, run.replicates
+    def __init__(
+        self, hits: Sequence[Peaks], size: int, replicates: int, atom: float | None
+    ) -> None:
+        """The weights of a replicate's ``hits`` add up to ``size`` times its estimate."""
+        peaks, log_weights, owners = map(np.concatenate, zip(*hits, strict=True))
+        order, self.size, self.replicates = np.argsort(-peaks), size, replicates
         self.hits = Peaks(peaks[order], log_weights[order] - math.log(self.size), owners[order])
         self._weights, self._atom = np.exp(self.hits.log_weights), atom
         self._chances = self._weights.cumsum() / self.replicates
+
+    @classmethod
+    def of(cls, run: MethodRun, atom: float | None) -> "Exceedance":
+        return cls(run.hits, run.sums.size, run.replicates, atom)
 
     def spans(self, probability: float) -> bool:
         return self._atom is not None or self._chances[-1] >= probability * (1 - 1e-9)

@@ -23,7 +23,7 @@ from .survey import Survey, first_look
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LearnedPotentials:
-    """A ``log_potential``: log G_0 + ... + log G_t is read from the guide's table at the key of X_t."""
+    """A ``log_potential``. Its sum up to t is read from the guide's table, at the key of X_t."""
 
     setting: Setting
     guide: Guide

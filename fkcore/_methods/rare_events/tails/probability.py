@@ -9,12 +9,14 @@ import numpy as np
 from ...._engine.core.model import Chain
 from ...._engine.core.random import Seed
 from ...._engine.core.states import State
+from ...._engine.jumps import JumpProcess
 from ...._engine.results.estimates import with_warning
 from ...._engine.running.call import Running, RunningOptions, with_running_options
 from ...._engine.running.trials import try_chain
 from ...._engine.validation import checks
 from ...shared.arguments import checked_numbers
 from ...shared.sizing import Budget
+from ..ensembles import questions
 from . import report
 from .answer import Answer, Question
 from .arguments import checked_question
@@ -30,11 +32,11 @@ _SHARED = (
 
 @with_running_options
 def tail_probability(
-    chain: Chain,
+    chain: Chain | JumpProcess,
     score: Callable[[int, State], Any],
     threshold: float | Sequence[float] | np.ndarray,
     *,
-    horizon: int,
+    horizon: float,
     when: str = "end",
     relative_error: float = 0.05,
     max_cost: int = 200_000_000,
@@ -56,7 +58,9 @@ def tail_probability(
 
     Parameters
     ----------
-    chain : Chain
+    chain : Chain or JumpProcess
+        A process is run as a weighted ensemble. ``horizon`` is then a real time, ``t`` an array of
+        them, and ``max_cost`` counts jumps. Its score is read at each jump and at the horizon.
     score : callable
         ``score(t, x)``, shape (rows,), for t = 0..n: the quantity of interest, in any units.
     threshold : float or sequence of float
@@ -105,6 +109,10 @@ def tail_probability(
     1e-06
     """
     thresholds = checked_numbers("threshold", threshold)
+    if isinstance(chain, JumpProcess):
+        questions.refuse_options(qmc=qmc, steer=steer, keep_paths=keep_paths)
+        asked = horizon, when, relative_error, max_cost, Running(rng, **options)
+        return questions.probability(chain, score, thresholds, *asked)
     levels = np.unique(thresholds)
     event, settings, max_cost = checked_question(
         chain, score, horizon, when, relative_error, max_cost, qmc, steer, len(levels)

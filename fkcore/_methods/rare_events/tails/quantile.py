@@ -10,12 +10,14 @@ import numpy as np
 from ...._engine.core.model import Chain
 from ...._engine.core.random import Seed
 from ...._engine.core.states import State
+from ...._engine.jumps import JumpProcess
 from ...._engine.results.estimates import with_warning
 from ...._engine.running.call import Running, RunningOptions, with_running_options
 from ...._engine.running.trials import try_chain
 from ...shared.arguments import checked_numbers
 from ...shared.probability import sums_by_level
 from ...shared.sizing import Budget, Replicates, shortfall_of
+from ..ensembles import questions
 from . import report
 from .answer import Answer, Question
 from .arguments import checked_question
@@ -43,11 +45,11 @@ class QuantileRun(NamedTuple):
 
 @with_running_options
 def tail_quantile(
-    chain: Chain,
+    chain: Chain | JumpProcess,
     score: Callable[[int, State], Any],
     probability: float | Sequence[float] | np.ndarray,
     *,
-    horizon: int,
+    horizon: float,
     when: str = "end",
     relative_error: float = 0.05,
     max_cost: int = 200_000_000,
@@ -100,6 +102,10 @@ def tail_quantile(
     given = checked_numbers("probability", probability)
     if not ((given > 0) & (given < 1)).all():
         raise ValueError(f"probability must lie strictly between 0 and 1, not {probability}.")
+    if isinstance(chain, JumpProcess):
+        questions.refuse_options(qmc=qmc, steer=steer)
+        asked = horizon, when, relative_error, max_cost, Running(rng, **options)
+        return questions.quantile(chain, score, given, *asked)
     wanted = np.unique(given)[::-1]
     event, settings, max_cost = checked_question(
         chain, score, horizon, when, relative_error, max_cost, qmc, steer, 3 + len(wanted)
@@ -112,7 +118,7 @@ def tail_quantile(
     )
     for error, budget.max_cost in requests:
         runs = _answer_all(question, runs, wanted, error)
-    curves = [(Exceedance(run.answer.run, run.atom), run.probabilities) for run in runs]
+    curves = [(Exceedance.of(run.answer.run, run.atom), run.probabilities) for run in runs]
     problem, answers = question.problem, [run.answer for run in runs]
     estimate = pool_quantiles(curves, given, budget.cost, report.describe(problem, answers))
     doubts = report.doubts_of_noise(problem, answers)
@@ -156,7 +162,7 @@ def _answer_all(
 def _aim(
     question: Question, served: np.ndarray, error: float, budget: Budget
 ) -> tuple[QuantileRun, float]:
-    """Try levels until one has the right probability. Also gives the size that a replicate needs."""
+    """Try levels until one has the right probability. Also gives a replicate's size."""
     log_wanted, found = math.log(served[0]), None
     curve = levels, logs = question.learn(
         functools.partial(_rough_curve, served[0]), np.inf, budget.part(1 / 4)
@@ -170,7 +176,7 @@ def _aim(
                 break
             curve = levels, logs = levels[lower], logs[lower] - (0 if atom is not None else 1.5)
             continue
-        found, exceedance = (choice, level, atom), Exceedance(choice.trial, atom)
+        found, exceedance = (choice, level, atom), Exceedance.of(choice.trial, atom)
         excess = choice.trial.sums.log_values[0] - log_wanted
         if excess > math.log(_MOST) and level > -np.inf and exceedance.level(served[0]) > level:
             curve = exceedance.curve()

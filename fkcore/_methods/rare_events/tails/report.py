@@ -46,8 +46,8 @@ def doubts(problem: Problem, answer: Answer, asked: float, call: str) -> list[st
     budget, final, found = problem.budget, answer.run.sums, []
     if not answer.steady:
         found.append(
-            f"{call} did not converge, after {budget.cost:,} of max_cost={budget.max_cost:,} moves: "
-            "rare replicates are far larger than the rest, so the estimate and its error bar may "
+            f"{call} did not converge, after {budget.cost:,} of max_cost={budget.max_cost:,} "
+            "moves: rare replicates are far above the rest, so the estimate and its error bar may "
             f"both be far too small. {_OTHER_WAYS} Otherwise raise max_cost."
         )
     elif answer.error > 1.05 * asked:
@@ -98,6 +98,6 @@ def out_of_reach(problem: Problem, threshold: float, choice: Choice | None, call
     if budget.running.findings.clones_never_part:
         remedy = CLONES_NEVER_PART
     return (
-        f"{call} did not converge: after {budget.cost:,} of max_cost={budget.max_cost:,} moves, the "
-        f"last run had no particle at the threshold {threshold:g}. {progress}{remedy}"
+        f"{call} did not converge: after {budget.cost:,} of max_cost={budget.max_cost:,} moves, "
+        f"the last run had no particle at the threshold {threshold:g}. {progress}{remedy}"
     )

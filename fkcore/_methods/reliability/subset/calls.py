@@ -21,6 +21,7 @@ from ...._engine.validation import checks
 from ...._engine.validation.advice import as_text
 from ...shared.arguments import budget, checked_levels
 from ...shared.laws import GivenLaws, Laws
+from ...shared.probability import AtMostOne
 from ...shared.weighted_sample import SampledEstimate, pool_samples
 from ..fitting import WeightedPoints
 from .audit import LEAST_COST, Audit
@@ -32,7 +33,7 @@ _A_POPULATION = 20  # rows
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SubsetEstimate(SampledEstimate):
+class SubsetEstimate(SampledEstimate, AtMostOne):
     """A probability, with a sample given the event (``states``, ``weights`` and `mean`).
 
     Attributes

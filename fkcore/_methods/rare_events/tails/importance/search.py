@@ -1,4 +1,4 @@
-"""Finding the shifts that lead to the event: a climb by levels, then an audit in every direction."""
+"""Finding the shifts to the event: a climb by levels, then an audit in every direction."""
 
 import functools
 import math
@@ -157,7 +157,7 @@ def _wide(problem: Problem, slopes: np.ndarray, found: Found | None) -> Shifts:
 
 
 def _look(found: Found | None, wide: Shifts, paths: Paths) -> tuple[float, np.ndarray]:
-    """The log of the probability that the proposal leaves out, and what each direction met of it."""
+    """The log of the probability that the proposal leaves out, and each direction's part."""
     known = found.proposal if found else Shifts(shares=np.empty(0))
     both = Shifts.of((0, known), (1, wide))
     own, hits = both.shares > 0, [np.empty((0, len(both.shares)))]

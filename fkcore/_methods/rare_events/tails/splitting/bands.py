@@ -54,7 +54,7 @@ class Bands(NamedTuple):
         return cls.of(np.zeros(CELLS + 1, np.int32), np.tile(CHANCES, (1, columns, 1)))
 
     def widened(self, rate: float, rarest: float, plain: float) -> "Bands":
-        """For a pilot: a share ``plain``, and far draws down to ``rarest``, at this rate in a move."""
+        """For a pilot: a share ``plain``, and far draws down to ``rarest`` at this rate."""
         far = (RARITIES <= 0.1) & (rarest <= RARITIES)
         rate /= max(self.cumulative.shape[1], 1)
         chances = (1 - plain - rate) * np.diff(self.cumulative) + plain * CHANCES

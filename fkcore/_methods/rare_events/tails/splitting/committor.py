@@ -52,7 +52,7 @@ def fit_committors(moves: list[Moves], event: Event, level: float) -> list[Fitte
         log_floor = max(log_mean(after, move.log_masses) - _FLOOR, -600)
         after, knots = np.maximum(after, log_floor), _knots(move.keys)
         places = locate(knots, move.keys)
-        # The keys end before the horizon, so the last move is taken to be as long as the one before.
+        # The keys end before the horizon, so the last move counts as the one before did.
         distances = _distances(knots, moves[t - 1] if t == event.horizon else move)
         values = fit_log_mean(places, move.weights, after, distances).clip(log_floor, 0)
         fits.append(Fitted(knots, values, places, interpolate(values, places), after, distances))

@@ -1,0 +1,188 @@
+"""simulation_probability against exact answers, and what it says of a simulator that is unfit."""
+
+import contextlib
+import itertools
+import pickle
+import random
+import sys
+
+import numpy as np
+import pytest
+import simpy
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import fkcore as fk
+from fkcore._methods.simulation.replay import WholeRuns
+
+RUIN = (7 / 3 - 1) / ((7 / 3) ** np.arange(1, 9) - 1)  # of reaching 1, 2, ... coins from 1
+OWN, RUNS = random.Random(), itertools.count()
+
+
+def game(uniform, report):
+    coins = 1
+    while coins:
+        coins += 1 if uniform() < 0.3 else -1
+        report(coins)
+
+
+def from_rng(rng, report):
+    game(rng.random, report)
+
+
+def agrees(p, exact):
+    return np.all(np.abs(p.value - exact) < 4.5 * p.std_error)
+
+
+@pytest.mark.parametrize(
+    ("simulate", "reseed"),
+    [
+        (lambda rng, report: game(rng.spawn(2)[1].random, report), None),
+        (lambda rng, report: game(random.random, report), None),
+        (lambda rng, report: game(np.random.random, report), None),
+        (lambda rng, report: game(OWN.random, report), OWN.seed),
+    ],
+)
+def test_each_source_of_noise_is_split_and_the_modules_are_put_back(simulate, reseed):
+    def modules():
+        return pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
+
+    before, p = modules(), fk.simulation_probability(simulate, 8, reseed=reseed, rng=1)
+    assert agrees(p, RUIN[7]) and p.cost < 50_000 and modules() == before
+
+
+def test_a_curve_to_two_per_cent_and_its_replay():
+    p = fk.simulation_probability(from_rng, [5, 2, 4], relative_error=0.02, rng=2)
+    assert agrees(p, RUIN[[4, 1, 3]]) and p.relative_error.max() < 0.021
+    scores = pickle.loads(pickle.dumps(p)).replay(3)
+    assert scores.max() >= 5 and scores[-1] == 0
+    assert (p.replay(3, lambda rng, report: game(rng.random, report)) == scores).all()
+    with pytest.raises(IndexError, match="kept 20 runs"):
+        p.replay(20)
+
+
+def test_a_simpy_shop_whose_lifetimes_are_drawn_ahead():
+    def shop(rng, report):
+        env, down = simpy.Environment(), set()
+
+        def machine(name):
+            while True:
+                yield env.timeout(random.expovariate(0.05))
+                down.add(name)
+                report(len(down))
+                yield env.timeout(random.expovariate(1))
+                down.remove(name)
+
+        for name in range(3):
+            env.process(machine(name))
+        env.run(until=5)
+
+    plant = fk.JumpProcess([0], [1, -1], lambda n: np.hstack([0.05 * (3 - n), n]))
+    exact = fk.exact.tail_probability(plant, lambda t, n: n[:, 0], 3, horizon=5, when="ever")
+    p = fk.simulation_probability(shop, 3, relative_error=0.12, rng=1)
+    assert agrees(p, exact) and "redrawn" in p.method
+
+
+@pytest.mark.parametrize(
+    "simulate",
+    [
+        lambda rng: sum(rng.gamma(2, 3) for _ in range(12)),
+        lambda rng, report: [report(x) for x in rng.exponential(3, 24).cumsum()],
+    ],
+)
+def test_fixed_draws_are_importance_sampled(simulate):
+    p = fk.simulation_probability(simulate, 190, rng=1)
+    assert agrees(p, stats.gamma.sf(190, 24, scale=3)) and p.cost < 20_000
+    assert p.replay().max() >= 190
+
+
+def test_one_score_from_a_changing_number_of_draws():
+    exact = stats.poisson.pmf(counts := np.arange(1, 60), 2) @ stats.gamma.sf(12, counts)
+    p = fk.simulation_probability(lambda rng: rng.exponential(size=rng.poisson(2)).sum(), 12, rng=1)
+    assert agrees(p, exact)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(0, 2**32), st.sets(st.integers(0, 4)))
+def test_a_clone_shares_its_past_and_not_its_future(seed, sources):
+    def simulate(rng, report):
+        draws = [rng.random, random.random, np.random.random, *(g.random for g in rng.spawn(2))]
+        for level in range(3):
+            seen.append([draw() for draw in draws])
+            report(level + 1)
+
+    simulator, seen = WholeRuns(simulate, True, None, 100, tuple(sources)), []
+    with simulator.player(np.random.default_rng(seed)) as player:
+        player.run(player.run([], [1, 2, 3], 3).tape[:2], [1, 2, 3], 3)
+    assert seen[:2] == seen[3:5]
+    assert [a != b for a, b in zip(seen[2], seen[5], strict=True)] == [
+        k in sources for k in range(5)
+    ]
+
+
+def test_a_model_that_swallows_the_stop_is_told():
+    def careless(rng, report):
+        def tell(score):
+            with contextlib.suppress(BaseException):
+                report(score)
+
+        game(rng.random, tell)
+
+    with pytest.warns(fk.EstimateWarning, match="caught the exception"):
+        assert agrees(fk.simulation_probability(careless, 5, rng=1), RUIN[4])
+
+
+def seeds_itself(rng, report):
+    random.seed(42)
+    game(random.random, report)
+
+
+def strays_when_high(rng, report):
+    game(rng.random, lambda coins: report(coins + (coins > 5) * OWN.random() / 2))
+
+
+@pytest.mark.parametrize(
+    ("simulate", "message"),
+    [
+        (lambda rng, report: report(np.random.default_rng().random()), "did not repeat"),
+        (lambda rng, report: report(next(RUNS)), "did not repeat"),
+        (strays_when_high, "did not repeat"),
+        (seeds_itself, "seeds random itself"),
+        (lambda rng, report: game(random.Random(1).random, report), "drew nothing"),
+        (lambda rng, report: report(rng.random() * np.nan), "NaN at report 1"),
+        (lambda rng, report: report([1, rng.random()]), "one number"),
+        (lambda rng, report: random.random(), "reported no score"),
+        (lambda rng, report: rng.random(), "reported no score"),
+        (lambda rng, report: [report(rng.random()) for _ in itertools.count()], "did not end"),
+        (lambda rng, report: (yield), "is a generator"),
+    ],
+)
+def test_an_unfit_simulator_is_named(simulate, message):
+    with pytest.raises((RuntimeError, TypeError, ValueError), match=message):
+        fk.simulation_probability(simulate, 12, max_cost=20_000, max_steps=1000, rng=1)
+
+
+def test_an_exception_comes_with_its_run():
+    def fragile(rng, report):
+        game(rng.random, lambda coins: report(coins / (coins != 7)))
+
+    with pytest.raises(ZeroDivisionError) as caught:
+        fk.simulation_probability(fragile, 10, rng=1)
+    assert "replay()" in caught.value.__notes__[0]
+    assert caught.value.replay(from_rng).max() >= 7
+
+
+def test_a_finished_run_is_extended_from_its_checkpoint(tmp_path):
+    def call(**options):
+        return fk.simulation_probability(from_rng, 5, rng=1, checkpoint=tmp_path / "run", **options)
+
+    first, second = call(relative_error=0.1), call(relative_error=0.04)
+    assert second.relative_error < 0.042 and second.cost > first.cost
+    assert call(relative_error=0.1).value == first.value and second.replay().max() >= 5
+
+
+def test_a_state_that_cannot_be_copied_points_here():
+    chain = fk.Chain(lambda rng: [sys._getframe()], lambda rng, t, x: x, vectorized=False)
+    with pytest.raises(TypeError, match=r"copy=.*simulation_probability"):
+        fk.tail_probability(chain, lambda t, x: 0, 1, horizon=2)
