@@ -12,7 +12,14 @@ import numpy as np
 import psutil
 from environments import peer_python
 
-PEERS = {"particles": ["particles==0.4"], "jax": ["jax", "blackjax"]}
+PEERS = {
+    "particles": ["particles==0.4"],
+    "jax": ["jax", "blackjax"],
+    "pyrevs": ["pyrevs==1.1.0"],
+    "pypomp": ["pypomp==1.1.0"],
+    "rebop": ["rebop==0.9.2"],
+    "gillespy2": ["gillespy2==1.8.3"],
+}
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONWARNINGS": "ignore"}
 XLA_ONE_THREAD = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
 AVX512_BEFORE_NUMPY_2_4 = "AVX512F AVX512CD AVX512_SKX AVX512_CLX AVX512_CNL AVX512_ICL AVX512_SPR"

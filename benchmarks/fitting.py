@@ -1,6 +1,8 @@
 """Do `iterated_filtering` and `profile_likelihood` find the exact answers? About six CPU-minutes.
 
 python benchmarks/fitting.py [--seeds 4] [--only WORD] [--workers 2]
+
+`--only pypomp` times the peer instead.
 """
 
 import argparse
@@ -9,6 +11,7 @@ import time
 import warnings
 
 import numpy as np
+from arena import Contender, race, row, table
 from likelihoods import PROBLEMS
 from loky import get_reusable_executor
 from scipy import optimize
@@ -47,12 +50,31 @@ def exact_ends(name, guesses):
     return [optimize.newton(above, guess, rtol=1e-3) for guess in guesses]
 
 
+def against_pypomp(rounds):
+    problem = PROBLEMS["Nile"]
+    request = {
+        "work": "nile",
+        "observations": problem.observations.tolist(),
+        "start": problem.start,
+    }
+    peer, entries = Contender("pypomp"), {"`iterated_filtering`": (Contender("fkcore"), request)}
+    entries |= {f"pypomp, {n} iterations": (peer, request | {"iterations": n}) for n in (50, 200)}
+    table(f"Nile, {rounds} runs", "within 0.3", "worst gap to the maximum", "seconds")
+    for name, side in zip(entries, race(list(entries.values()), rounds), strict=True):
+        fits = [dict(zip(problem.start, end, strict=True)) for end in side.answers.reshape(-1, 2)]
+        gaps = problem.maximum()[1] - np.array([problem.log_likelihood(fit) for fit in fits])
+        row(name, f"{np.mean(gaps < 0.3):.0%}", f"{gaps.max():.2f}", np.median(side.seconds))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--only", default="")
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
+    if arguments.only == "pypomp":
+        against_pypomp(arguments.seeds)
+        parser.exit()
     pool = get_reusable_executor(arguments.workers, env={"OPENBLAS_NUM_THREADS": "1"})
 
     def runs(task, name, seeds):

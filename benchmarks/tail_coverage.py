@@ -16,6 +16,7 @@ import tail_problems as make
 from loky import get_reusable_executor
 from scipy import stats
 from tail_applications import APPLICATIONS, UNSUITED
+from tail_harder import HARDER
 from tail_held_out import HELD_OUT
 from tail_problems import Problem
 from tail_simulators import HARD, SMOOTH, TRAPS
@@ -43,6 +44,20 @@ SHORT = {
     "Cauchy steps": (make.cauchy(10, 1e7), 0.05),
     "Pareto(6) steps": (make.heavy_sum(stats.pareto(6), 10, 40), 0.05),
 }
+QUANTILES = {
+    "Gaussian walk, at 0.95": make.gaussian(10, 0.95),
+    "Gaussian walk, at 0.05": make.gaussian(10, 0.05),
+    "Gaussian walk, at 1e-12": make.gaussian(25, 1e-12),
+} | {
+    name: SHORT[name][0]
+    for name in (
+        "sum of exponentials",
+        "running maximum of an AR(1)",
+        "price crash",
+        "the lower of two walks",
+        "Pareto(6) steps",
+    )
+}
 
 
 class Run(NamedTuple):
@@ -57,25 +72,25 @@ class Run(NamedTuple):
 
 
 def attempt(problem: Problem, options: dict, seed: int) -> Run:
+    """With ``inverse`` among the options, the threshold is sought from its probability."""
     options = options | {"horizon": problem.horizon, "when": problem.when, "rng": seed}
+    call, given, exact = fk.tail_probability, problem.threshold, problem.exact
+    if options.pop("inverse"):
+        call, given, exact = fk.tail_quantile, exact, given
     with warnings.catch_warnings(action="ignore", category=fk.EstimateWarning):
         try:
-            p = fk.tail_probability(*problem[:3], **options)
+            p = call(problem.chain, problem.score, given, **options)
         except RuntimeError:
             return Run()
     low, high = p.interval(0.95)
-    covered, method = low <= problem.exact <= high, p.method.split()[0]
-    return Run(
-        p.value / problem.exact,
-        p.relative_error,
-        p.cost / problem.horizon,
-        covered,
-        bool(p.notes),
-        method,
-    )
+    method = getattr(p, "method", "").partition(" ")[0].strip(",.").lower()
+    paths, covered = p.cost / problem.horizon, low <= exact <= high
+    return Run(p.value / exact, p.relative_error, paths, covered, bool(p.notes), method)
 
 
-def study(title: str, problems: dict, seeds: range, most_paths: int | None = None) -> None:
+def study(
+    title: str, problems: dict, seeds: range, most_paths: int | None = None, inverse: bool = False
+) -> None:
     """``problems`` maps a name to a problem, or to a function that makes one, and the error."""
     chosen = {
         name: entry for name, entry in problems.items() if arguments.only in f"{title} {name}"
@@ -89,7 +104,8 @@ def study(title: str, problems: dict, seeds: range, most_paths: int | None = Non
     pool = get_reusable_executor(arguments.workers, env={"OPENBLAS_NUM_THREADS": "1"})
     coverages = []
     for name, (given, asked) in chosen.items():
-        problem, options = given() if callable(given) else given, {"relative_error": asked}
+        problem = given() if callable(given) else given
+        options = {"relative_error": asked, "inverse": inverse}
         if most_paths:
             options["max_cost"] = most_paths * problem.horizon
         runs = pool.map(functools.partial(attempt, problem, options), seeds)
@@ -127,4 +143,6 @@ if __name__ == "__main__":
     study("traps", asking(0.05, TRAPS), few[::2])
     study("short", SHORT, many)
     study("applications", asking(0.05, APPLICATIONS), few[::2])
+    study("harder", asking(0.05, HARDER), few[::4])
+    study("quantiles", asking(0.05, QUANTILES), few, inverse=True)
     study("unsuited, within 100,000 paths", asking(0.05, UNSUITED), few[::4], most_paths=100_000)

@@ -3,6 +3,7 @@ import signal
 
 import numpy as np
 import pytest
+from _pytest import runner
 from hypothesis import settings
 
 import fkcore as fk
@@ -15,6 +16,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Or the collector spends its time on the many objects of numba, SciPy and pytest.
 gc.set_threshold(50_000)
+
+# pytest would name the running test in the environment, and a changed one gets new workers.
+runner._update_current_test_var = lambda *arguments: None
 
 
 @pytest.fixture

@@ -41,7 +41,7 @@ def example_of(name, replicates, relative_error):
 def numbers(result):
     """Every number in a result, however deep."""
     if dataclasses.is_dataclass(result):
-        result = vars(result)
+        result = [getattr(result, field.name) for field in dataclasses.fields(result)]
     if isinstance(result, dict):
         result = list(result.values())
     if isinstance(result, list | tuple):

@@ -16,6 +16,7 @@ import fkcore as fk
 from fkcore._engine.checkpoint import resume
 from fkcore._engine.core import states
 from fkcore._engine.validation import checks
+from fkcore._methods.simulation.replay import Player
 
 SNAPSHOTS = 40  # in a whole call
 
@@ -28,17 +29,20 @@ class Clock:
         return self.rows
 
     def call(self, name, t, function, *arguments):
-        self.rows += max(
-            (states.size(x) for x in arguments if isinstance(x, dict) or np.ndim(x)), default=0
-        )
+        sizes = (states.size(x) for x in arguments if isinstance(x, dict) or np.ndim(x))
+        self.tick(max(sizes, default=0))
+        return self._call(name, t, function, *arguments)
+
+    def tick(self, rows):
+        self.rows += rows
         if self.rows > self.limit:
             raise Stopped
-        return self._call(name, t, function, *arguments)
 
 
 @pytest.fixture
 def clock(monkeypatch):
-    clock = Clock()
+    clock, run = Clock(), Player.run
+    monkeypatch.setattr(Player, "run", lambda *arguments: clock.tick(1) or run(*arguments))
     monkeypatch.setattr(checks, "call", clock.call)
     monkeypatch.setattr(resume, "time", clock)
     monkeypatch.setattr(resume, "_WORK_TO_SAVING", 1)

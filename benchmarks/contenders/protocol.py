@@ -11,6 +11,18 @@ import numpy as np
 WALK = {"horizon": 10, "threshold": 15.0}
 FIBRE = {"horizon": 15, "threshold": 5.2, "sigma": 0.5}
 VOLATILITY = {"mu": -1.02, "rho": 0.9702, "sigma": 0.178}  # the defaults of `particles`
+WELL = {"steps": 50, "memory": 0.95, "noise": 0.3, "level": 4.0}  # Euler steps of a diffusion
+CYCLE = {  # the futile cycle of Kuwahara and Mura (2008), as rate, reactants and products
+    "start": {"first": 1, "substrate": 50, "loaded": 0, "second": 1, "product": 50, "bound": 0},
+    "reactions": [
+        (1.0, ["first", "substrate"], ["loaded"]),
+        (1.0, ["loaded"], ["first", "substrate"]),
+        (0.1, ["loaded"], ["first", "product"]),
+        (1.0, ["second", "product"], ["bound"]),
+        (1.0, ["bound"], ["second", "product"]),
+        (0.1, ["bound"], ["second", "substrate"]),
+    ],
+}
 
 
 def returns(count: int = 1000) -> np.ndarray:

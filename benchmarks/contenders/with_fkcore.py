@@ -1,10 +1,13 @@
 """The benchmark's problems in fkcore, and the floor under any NumPy model."""
 
+import functools
+import runpy
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from protocol import FIBRE, VOLATILITY, WALK, fibre_section, length, returns, serve
+from protocol import FIBRE, VOLATILITY, WALK, WELL, fibre_section, length, returns, serve
 
 import fkcore as fk
 
@@ -58,6 +61,32 @@ def tail(**options: Any) -> list[float]:
     return [result.value, result.cost]
 
 
+def well() -> float:
+    def diffusion(rng: np.random.Generator, report: Any) -> None:
+        x = 0.0
+        for _ in range(int(WELL["steps"])):
+            report(x := WELL["memory"] * x + WELL["noise"] * rng.standard_normal())
+
+    return fk.simulation_probability(diffusion, WELL["level"]).value
+
+
+@functools.cache
+def problems(module: str) -> dict[str, Any]:
+    return runpy.run_path(str(Path(__file__).parents[1] / f"{module}.py"))
+
+
+def cycle(runs: int, until: float) -> np.ndarray:
+    chain = problems("processes")["PROCESSES"]["futile cycle"].process.chain(until)
+    rng = np.random.default_rng()
+    return chain.step(rng, 1, chain.initial(rng, runs))[:, 4]
+
+
+def nile(observations: list[float], start: dict[str, float]) -> list[float]:
+    problem = problems("likelihoods")["PROBLEMS"]["Nile"]
+    given = {"observations": observations, "bounds": problem.bounds}
+    return list(fk.iterated_filtering(problem.family, start, **given).parameters.values())
+
+
 def floor(particles: int) -> float:
     """Seconds a particle-step to draw the noise, exponentiate and copy the states."""
     seconds = []
@@ -77,4 +106,4 @@ def floor(particles: int) -> float:
 
 
 if __name__ == "__main__":
-    serve(walk, fibre, volatility, tail, floor)
+    serve(walk, fibre, volatility, tail, well, cycle, nile, floor)

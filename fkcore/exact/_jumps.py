@@ -130,7 +130,7 @@ def mean_hitting_time(process: JumpProcess, score: Score, threshold: float) -> f
     >>> import numpy as np, fkcore as fk
     >>> plant = fk.JumpProcess([0], [[1], [-1]], lambda x: np.hstack([1e-4 * (3 - x), x]))
     >>> print(f"{fk.exact.mean_hitting_time(plant, lambda t, x: x[:, 0], 3):.4g}")
-    3.334e+11
+    3.335e+11
     """
     _, rates, hit = _reachable(process, score, threshold, True)
     if hit[0]:

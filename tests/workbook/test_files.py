@@ -25,7 +25,7 @@ def workbook(tmp_path, monkeypatch):
 
     def execute(notebook, changed, staging, kernels, **options):
         run, folder = next(runs), staging / notebook.name
-        folder.mkdir()
+        folder.mkdir(parents=True)
         for name in ("a.png", "b.png", f"{run}.png"):
             (folder / name).write_bytes(b"%d" % run)
         claim = _claims.judge(f"run {run}", _claims.measure(1.0, None, None, ""), 1.0, 0.1)

@@ -176,7 +176,9 @@ def test_failures_name_the_cell_and_the_cause_and_replace_nothing(workbook, caps
     assert "FAILED: 01_line, 02_other, 03_exits, 04_dies, 05_broken\n" in out
     after = snapshot(workbook / "figures")
     assert b"06. Title of fine" in after["README.md"]
-    assert all(after[file] == before[file] for file in before.keys() - {"README.md"})
+    assert all(after[file] == before[file] for file in before.keys() - {"README.md", "claims.json"})
+    old, new = (json.loads(files["claims.json"]) for files in (before, after))
+    assert new["claims"] == old["claims"] and new["parameters"].pop("06_fine") and new == old
     assert b"ZeroDivisionError" in after["failed/02_other/02_other.ipynb"]
 
 
@@ -267,7 +269,7 @@ def test_the_book_has_every_part_and_fetches_nothing(workbook):
     assert not [name for name in site if name.endswith(".html") and b'src="http' in site[name]]
     assert b"<td><p>slope</p></td>" in site["claims.html"]
     assert b"line.png" in site["figures/README.html"]
-    assert b'<table class="claims' in site["claims.html"]
+    assert b'<table class="cards claims' in site["claims.html"]
     assert b'id="fkcore.estimate"' in site["api.html"]
     call = site["api/calls/fkcore.tail_probability.html"]
     assert b'fkcore.TailEstimate.html#fkcore.TailEstimate"' in call

@@ -70,7 +70,9 @@ class Workers:
         self.executor, self._thread_safe = executor, thread_safe
         self._threads: Executor | None = None
         self._deaths = 0
-        if self.count > 1 and multiprocessing.current_process().daemon:
+        process = multiprocessing.current_process()
+        # One that is inheriting is a worker too: it is importing its parent's script.
+        if self.count > 1 and (process.daemon or getattr(process, "_inheriting", False)):
             self.avoid_processes("A worker of Dask or multiprocessing cannot start any.")
 
     @property
