@@ -1,5 +1,6 @@
 """The committed notebooks keep the pattern, including what nbval would pass in silence."""
 
+import ast
 import json
 import re
 from pathlib import Path
@@ -73,6 +74,21 @@ def test_folded_code_says_what_it_does(notebook):
     for cell in code_cells(notebook):
         if _notebooks.tagged(cell, "hide-input"):
             assert cell.metadata.jupyter.source_hidden and cell.source.startswith("# ")
+
+
+def test_visible_code_uses_no_name_that_only_a_folded_cell_makes(notebook):
+    visible, folded = set(), set()
+    for cell in code_cells(notebook):
+        nodes = list(ast.walk(ast.parse(cell.source)))
+        names = [node for node in nodes if isinstance(node, ast.Name)]
+        made = {node.id for node in names if isinstance(node.ctx, ast.Store)}
+        made |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        if cell.metadata.get("jupyter", {}).get("source_hidden"):
+            folded |= made
+        else:
+            visible |= made
+            arguments = {node.arg for node in nodes if isinstance(node, ast.arg)}
+            assert {node.id for node in names} & folded <= visible | arguments
 
 
 def test_one_reading_order_holds_everywhere(notebook):

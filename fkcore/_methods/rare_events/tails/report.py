@@ -88,7 +88,11 @@ def doubts_of_noise(problem: Problem, answers: list[Answer]) -> list[str]:
 
 def out_of_reach(problem: Problem, threshold: float, choice: Choice | None, call: str) -> str:
     event, budget, progress = problem.setting.event, problem.budget, ""
-    remedy = f"Check that the event is possible. {_OTHER_WAYS} Otherwise raise max_cost."
+    remedy = f"Check that the event is possible. {_OTHER_WAYS}"
+    if not problem.setting.layout.slots and problem.options.steer is not False:
+        remedy += " Best of all, draw the noise from a method of rng: none was reached."
+    elif budget.cost > budget.max_cost / 2:  # or else it was not the budget that ended it
+        remedy += " Otherwise raise max_cost."
     if choice and (lesson := choice.lesson):
         progress = (
             f"The pilots got as far as a score of {lesson.best_score:.6g} "
