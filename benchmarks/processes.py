@@ -109,7 +109,7 @@ PAIR = [[1, 0], [-1, 0], [0, 1], [0, -1]]
 CYCLE = [[-1, -1, 1, 0, 0, 0], [1, 1, -1, 0, 0, 0], [1, 0, -1, 0, 1, 0]]
 CYCLE += [[0, 0, 0, -1, -1, 1], [0, 0, 0, 1, 1, -1], [0, 1, 0, 1, 0, -1]]
 SCHLOEGL = population(
-    13, lambda n: 0.015 * n * (n - 1) + 7, lambda n: 1e-4 * n * (n - 1) * (n - 2) + 0.7 * n
+    6, lambda n: 0.03 * n * (n - 1) + 6, lambda n: 2e-4 * n * (n - 1) * (n - 2) + 1.08 * n
 )
 PROCESSES = {
     "feeders and pumps": Problem(
