@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import psutil
@@ -57,6 +58,30 @@ def growth() -> None:
     row("time at horizon 1,000, over horizon 100", ratio(long, short))
 
 
+def horizons() -> None:
+    """A whole `tail_probability` call, against its own number of moves in plain NumPy."""
+    import fkcore as fk
+
+    chain = fk.Chain(
+        lambda rng, size: np.zeros(size), lambda rng, t, x: 0.98 * x + rng.normal(size=len(x))
+    )
+
+    def plainly(moves: int) -> None:
+        rng, x = np.random.default_rng(), np.zeros(10_000)
+        for t in range(moves // len(x)):
+            x = chain.step(rng, t, x)
+
+    for horizon in (200, 800, 2000):
+        rounds = []
+        for seed in range(4):  # the first loads the kernels
+            start, options = time.perf_counter(), {"when": "ever", "rng": seed}
+            p = fk.tail_probability(chain, lambda t, x: x, 30, horizon=horizon, **options)
+            rounds.append((time.perf_counter() - start, seconds(partial(plainly, p.cost))))
+        ours, control = np.transpose(rounds[1:])
+        row(f"`tail_probability` at {horizon:,} steps, seconds", np.median(ours))
+        row("the same, over plain NumPy for as many moves", np.median(ours / control))
+
+
 def memory() -> None:
     usual = peak_megabytes(script(200_000))
     row("peak memory at horizon 100, over horizon 10", peak_megabytes(script(200_000, 100)) / usual)
@@ -105,6 +130,6 @@ def cluster() -> None:
 
 if __name__ == "__main__":
     table("measure", "figure")
-    for part in (growth, memory, start_up, cluster):
+    for part in (growth, horizons, memory, start_up, cluster):
         if len(sys.argv) == 1 or part.__name__ in sys.argv:
             part()

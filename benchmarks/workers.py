@@ -1,8 +1,9 @@
 """What workers gain and what a checkpoint costs, each beside a control. Prints Markdown tables.
 
-    python benchmarks/workers.py [cores] [cold] [checkpoints] [busy] [overheads]
+    python benchmarks/workers.py [cores] [cold] [checkpoints] [busy] [adaptive] [overheads]
 
-The control for two workers is two plain processes, which each make the whole call at once.
+The control for two workers is two plain processes, which each make the whole call at once. Set
+ROUNDS=6 in the environment for half the time.
 """
 
 import functools
@@ -28,7 +29,7 @@ import fkcore as fk
 
 WALK = fk.Chain(lambda rng, size: np.zeros(size), lambda rng, t, x: x + rng.normal(size=x.shape))
 MODEL = fk.FeynmanKac(WALK, lambda t, previous, x: 1.4 * (x - previous), 10)
-ROUNDS = 12
+ROUNDS = int(os.environ.get("ROUNDS", 12))
 
 
 def calls():
@@ -204,6 +205,29 @@ def busy():
     print(f"| the same bits as on one core | {np.array_equal(result.samples, expected.samples)} |")
 
 
+def adaptive():
+    """A cluster that grows by the demand that its scheduler sees, on 400 naps of 0.1 s."""
+    chain = fk.Chain(
+        lambda rng: 0.0, lambda rng, t, x: time.sleep(0.1) or rng.normal(x), vectorized=False
+    )
+    model = fk.FeynmanKac(chain, lambda *_: 0, 2)
+    ways = {
+        "`normalizer`": lambda client: fk.normalizer(
+            model, particles=200, executor=client.get_executor(), progress=False
+        ),
+        "a plain `map`": lambda client: client.gather(
+            client.map(time.sleep, [0.1] * 400, pure=False)
+        ),
+    }
+    print("\n| on `adapt(minimum=1, maximum=16)` | seconds | workers at the end |\n|---|---|---|")
+    for name, way in ways.items():
+        with cluster(1) as local, Client(local) as client:
+            local.adapt(minimum=1, maximum=16)
+            start = time.perf_counter()
+            way(client)
+            print(f"| {name} | {time.perf_counter() - start:.0f} | {len(client.nthreads())} |")
+
+
 def with_checkpoint(call, **options):
     with tempfile.TemporaryDirectory() as folder:
         return call(checkpoint=Path(folder, "run"), **options)
@@ -236,7 +260,7 @@ def overheads():
         return fk.normalizer(MODEL, particles=100, replicates=20, **where)
 
     alone, shared = np.median([(timed(tiny), timed(tiny, workers=2)) for _ in range(300)], axis=0)
-    print(f"\nA whole small call, rehearsal included: {1000 * alone:.1f} ms.", end=" ")
+    print(f"\nA whole small call, trial included: {1000 * alone:.1f} ms.", end=" ")
     print(f"With `workers=2`: {1000 * shared:.1f} ms.")
 
     for law, step in {
@@ -250,6 +274,6 @@ def overheads():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fk.EstimateWarning)
-    for part in (cores, cold, checkpoints, busy, overheads):
+    for part in (cores, cold, checkpoints, busy, adaptive, overheads):
         if len(sys.argv) == 1 or part.__name__ in sys.argv:
             part()

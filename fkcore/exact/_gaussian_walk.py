@@ -90,7 +90,7 @@ class GaussianWalk:
             np.sum(np.sign(values) * np.exp(log_mass)) / math.sqrt(2 * math.pi * horizon)
         )
         self._grid = _Grid(rule, self.horizon, spacing, _REACH)
-        self._scouts = [_Grid(rule, self.horizon, 1.0, r) for r in (_REACH, _WIDER_REACH)]
+        self._coarse_grids = [_Grid(rule, self.horizon, 1.0, r) for r in (_REACH, _WIDER_REACH)]
 
     def __repr__(self) -> str:
         return f"GaussianWalk(horizon={self.horizon}, expectation={self._mean:.5g})"
@@ -117,7 +117,7 @@ class GaussianWalk:
         """
         if log_potential is not None:
             checks.function("log_potential", log_potential, "t, previous, x")
-        near, far = (grid.moments(log_potential)[0] for grid in self._scouts)
+        near, far = (grid.moments(log_potential)[0] for grid in self._coarse_grids)
         if far > near + 1e-3:
             return math.inf
         log_total, log_mean = self._grid.moments(log_potential)

@@ -72,7 +72,7 @@ class Generator(np.random.Generator):
 
     @property
     def rewinds(self) -> bool:
-        """Whether the model has saved the state. Steered or quasi-random draws would not repeat."""
+        """Whether the model has saved the state. Shifted or quasi-random draws would not repeat."""
         return getattr(self.bit_generator, "was_read", False)
 
     @property

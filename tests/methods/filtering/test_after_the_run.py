@@ -166,7 +166,7 @@ def test_an_update_makes_its_own_move_and_no_other():
     assert moves == [(5, 100), (6, 100), (7, 100)]
 
 
-def test_a_step_that_the_first_call_never_made_is_rehearsed_once():
+def test_a_step_that_the_first_call_never_made_is_tried_once():
     result = run([1.0], chain=fk.Chain(CHAIN.initial, lambda rng, t, x: x + rng.normal()))
     with pytest.warns(fk.EstimateWarning, match="same draw"):
         result = result.update([1.0])

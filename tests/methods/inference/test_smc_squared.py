@@ -121,7 +121,7 @@ def test_cost_counts_every_move_and_islands_move_together():
 
     z = fk.parameter_posterior(family, [stats.norm()], islands=100, particles=20, rng=5)
     assert z.cost == sum(calls)
-    assert set(calls[3:]) == {2000}  # after the rehearsal
+    assert set(calls[3:]) == {2000}  # after the trial
 
 
 def test_collapse_and_stuck_moves_warn():
