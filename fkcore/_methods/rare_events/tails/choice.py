@@ -50,11 +50,13 @@ def choose(problem: Problem, survey: Survey) -> Choice:
     faulted = log_missed > -math.inf or log_share > math.log(min(error, 0.05) / 2)
     if found and not faulted and (_fits(found) or steer):
         return Choice(_shifted(problem, found), learning.lesson)
-    trials = _split(problem, learning)
+    trials, first = _split(problem, learning), learning
     for keys in survey.keys[1:]:
-        if min(map(_variance, trials), default=math.inf) > _POOR and learning.affordable:
+        if (least := min(map(_variance, trials), default=math.inf)) > _POOR and first.affordable:
             log_guess = learning.lesson.log_probability if learning.reaches else None
-            trials += _split(problem, learning := Learning(problem, keys, None, log_guess))
+            # Other keys are worth about the final run that they might shorten.
+            worth = max(least / error**2 * problem.setting.event.horizon, problem.budget.cost)
+            trials += _split(problem, learning := Learning(problem, keys, None, log_guess, worth))
     if found and not any(_beats(trial, found) for trial in trials):
         if not any(map(_steady, trials)):  # which would hold what its pilot saw
             log_missed = max(log_missed, found.log_probability + min(log_share, 0))

@@ -93,6 +93,8 @@ def fit_bands(
     every, size = np.arange(CELLS), len(CHANCES)
     factors, tables = np.ones((1, len(bands), size)), np.zeros(CELLS, np.intp)
     surprises = np.square(weights * (growths - 1))
+    # The more columns, the more bands stand out by chance, and their harm to the weights multiplies.
+    by_chance = _BY_CHANCE + 2 * np.log(max(len(bands), 1))
     for groups in (0 * every, every // (MOST_STRATA * PERIODS), every // PERIODS, every):
         seen = np.flatnonzero(np.bincount(groups[cells]))
         if len(factors) > 1 and len(seen) * factors[0].size > _MOST_NUMBERS:
@@ -107,7 +109,7 @@ def fit_bands(
                 for terms in (others, others * growths)
             )
             changes = (sums - counts * new[:, column]) / (counts + _PRIOR_DRAWS)
-            noise = _BY_CHANCE * variances / (counts + _PRIOR_DRAWS)
+            noise = by_chance * variances / (counts + _PRIOR_DRAWS)
             new[:, column] += changes * (1 - noise / np.maximum(changes**2, noise + 1e-300))
         if len(factors) > 1 or groups.any():  # the committor cannot pass 1
             lowest = (members // (MOST_STRATA * PERIODS) + 1) * log_floor / RANGES

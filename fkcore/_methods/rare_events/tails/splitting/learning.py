@@ -20,8 +20,14 @@ class Learning:
     """``lesson`` is that of the latest pilot, of ``rows`` paths. The first audits ``found``."""
 
     def __init__(
-        self, problem: Problem, keys: Keys, found: Found | None, log_guess: float | None = None
+        self,
+        problem: Problem,
+        keys: Keys,
+        found: Found | None,
+        log_guess: float | None = None,
+        most_moves: float = math.inf,
     ) -> None:
+        self._last_cost = problem.budget.cost + most_moves
         self._problem, self.rows = problem, PILOT_PATHS
         self._step_bytes = 130 + 10 * problem.setting.layout.width(1)
         steers = bool(problem.setting.layout.slots) and problem.options.steer is not False
@@ -73,7 +79,9 @@ class Learning:
         return log_probability - _MARGIN - event.ever * math.log(event.horizon) / 2
 
     def _size(self) -> int:
-        return self._problem.pilot_size(1 / 8, self.rows, self._step_bytes)
+        problem = self._problem
+        left = (self._last_cost - problem.budget.cost) / problem.setting.event.horizon
+        return problem.pilot_size(1 / 8, min(self.rows, max(left, 0)), self._step_bytes)
 
     def _run(self, pilot: Pilot, uniforms: bool = False) -> Lesson:
         self.rows = max(self._size(), 2)
