@@ -17,6 +17,7 @@ PEERS = {
     "jax": ["jax", "blackjax"],
     "pyrevs": ["pyrevs==1.1.0"],
     "pypomp": ["pypomp==1.1.0"],
+    "statsmodels": ["statsmodels==0.15.0"],
     "rebop": ["rebop==0.9.2"],
     "gillespy2": ["gillespy2==1.8.3"],
 }

@@ -2,7 +2,7 @@
 
 python benchmarks/fitting.py [--seeds 4] [--only WORD] [--workers 2]
 
-`--only pypomp` times the peer instead.
+`--only peers` times pypomp and statsmodels instead.
 """
 
 import argparse
@@ -50,7 +50,7 @@ def exact_ends(name, guesses):
     return [optimize.newton(above, guess, rtol=1e-3) for guess in guesses]
 
 
-def against_pypomp(rounds):
+def against_peers(rounds):
     problem = PROBLEMS["Nile"]
     request = {
         "work": "nile",
@@ -59,6 +59,7 @@ def against_pypomp(rounds):
     }
     peer, entries = Contender("pypomp"), {"`iterated_filtering`": (Contender("fkcore"), request)}
     entries |= {f"pypomp, {n} iterations": (peer, request | {"iterations": n}) for n in (50, 200)}
+    entries["statsmodels"] = Contender("statsmodels"), request
     table(f"Nile, {rounds} runs", "within 0.3", "worst gap to the maximum", "seconds")
     for name, side in zip(entries, race(list(entries.values()), rounds), strict=True):
         fits = [dict(zip(problem.start, end, strict=True)) for end in side.answers.reshape(-1, 2)]
@@ -72,8 +73,8 @@ if __name__ == "__main__":
     parser.add_argument("--only", default="")
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
-    if arguments.only == "pypomp":
-        against_pypomp(arguments.seeds)
+    if arguments.only == "peers":
+        against_peers(arguments.seeds)
         parser.exit()
     pool = get_reusable_executor(arguments.workers, env={"OPENBLAS_NUM_THREADS": "1"})
 
