@@ -93,7 +93,7 @@ def fit_bands(
     every, size = np.arange(CELLS), len(CHANCES)
     factors, tables = np.ones((1, len(bands), size)), np.zeros(CELLS, np.intp)
     surprises = np.square(weights * (growths - 1))
-    # The more columns, the more bands stand out by chance, and their harm to the weights multiplies.
+    # The more columns, the more bands stand out by chance, and their harm multiplies.
     by_chance = _BY_CHANCE + 2 * np.log(max(len(bands), 1))
     for groups in (0 * every, every // (MOST_STRATA * PERIODS), every // PERIODS, every):
         seen = np.flatnonzero(np.bincount(groups[cells]))
