@@ -104,7 +104,7 @@ def thin(
     keys, weights = keys[rows], weights[rows]
     firsts = np.flatnonzero(np.diff(keys, prepend=-1))
     masses, own_bins = np.add.reduceat(weights, firsts), keys[firsts] >> _STATE_BITS
-    each = max(particles // (1 + np.count_nonzero(np.diff(own_bins))), _LEAST_IN_A_BIN)
+    each = max(particles // (1 + int(np.count_nonzero(np.diff(own_bins)))), _LEAST_IN_A_BIN)
     most = 1 if x is not None and order is None else max(each // 6, 2)
     copies = copies_by_state(own_bins, masses, each, most)
     new = np.repeat(masses / copies, np.diff(firsts, append=len(keys)))

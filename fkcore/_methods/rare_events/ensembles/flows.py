@@ -72,9 +72,7 @@ class Flows(NamedTuple):
 
     bins: np.ndarray
     between: np.ndarray  # (bins, bins)
-    sums: (
-        np.ndarray
-    )  # (bins, 2): the time spent, and the weight of the hits or the time in the event
+    sums: np.ndarray  # (bins, 2): the time spent; the weight of the hits, or the time in the event
     moments: np.ndarray  # (bins, 2, coordinates)
 
     def on(self, bins: np.ndarray) -> "Flows":

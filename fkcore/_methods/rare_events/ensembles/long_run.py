@@ -261,7 +261,7 @@ class _Doubling:
         bins = np.unique(np.concatenate([flows.bins for _, flows in runs]))
         parts = list(zip(*(flows.on(bins)[1:] for _, flows in runs), strict=True))
         pooled = [
-            Flows(bins, *(sum(part[:k] + part[k + 1 :]) for part in parts))
+            Flows(bins, *(np.sum(part[:k] + part[k + 1 :], axis=0) for part in parts))
             for k in [_REPLICATES, *range(_REPLICATES)]
         ]
         self._stages.append(np.array([flows.in_equilibrium() for flows in pooled]))
