@@ -58,13 +58,13 @@ def against_peers(rounds):
         "start": problem.start,
     }
     peer, entries = Contender("pypomp"), {"`iterated_filtering`": (Contender("fkcore"), request)}
-    entries |= {f"pypomp, {n} iterations": (peer, request | {"iterations": n}) for n in (50, 200)}
+    entries |= {f"pypomp, perturbed by {x}": (peer, request | {"size": x}) for x in (0.02, 0.2)}
     entries["statsmodels"] = Contender("statsmodels"), request
     table(f"Nile, {rounds} runs", "within 0.3", "worst gap to the maximum", "seconds")
     for name, side in zip(entries, race(list(entries.values()), rounds), strict=True):
         fits = [dict(zip(problem.start, end, strict=True)) for end in side.answers.reshape(-1, 2)]
         gaps = problem.maximum()[1] - np.array([problem.log_likelihood(fit) for fit in fits])
-        row(name, f"{np.mean(gaps < 0.3):.0%}", f"{gaps.max():.2f}", np.median(side.seconds))
+        row(name, f"{np.mean(gaps < 0.3):.0%}", f"{abs(gaps.max()):.2f}", np.median(side.seconds))
 
 
 if __name__ == "__main__":

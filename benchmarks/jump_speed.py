@@ -1,5 +1,6 @@
-"""Jump processes against GillesPy2 and rebop, and from 40 units to 400. Five minutes."""
+"""Jump processes against GillesPy2 and rebop, and from 40 units to 400. Ten minutes."""
 
+import sys
 import time
 import tracemalloc
 
@@ -9,30 +10,27 @@ from processes import PROCESSES, station
 
 import fkcore as fk
 
-RUNS = {"fkcore": 4000, "gillespy2": 20, "rebop": 4000}
-UNTIL = 100
+# Runs, and their length. rebop's are long, or the time would go into making its results' tables.
+RUNS = {"fkcore": (4000, 100), "gillespy2": (20, 100), "rebop": (100, 100_000)}
+QUESTION = {"horizon": 100, "when": "ever"}
 
 
 def plain_simulation() -> None:
-    """Of the futile cycle, to the horizon of its rare event."""
+    """Of the futile cycle, whose mean product and rate of jumps are the same at either length."""
     problem = PROCESSES["futile cycle"]
-    entries = [(Contender(name), {"work": "cycle", "until": UNTIL}) for name in RUNS]
-    sides = race(
-        [(who, ask | {"runs": n}) for (who, ask), n in zip(entries, RUNS.values(), strict=True)], 5
-    )
-    snapshots, rng = problem.process.chain(UNTIL / 200), np.random.default_rng(0)
-    x, rates = snapshots.initial(rng, 500), []
-    for t in range(200):
-        rates.append(problem.process.rates(x := snapshots.step(rng, t + 1, x)).sum(axis=1).mean())
-    jumps, exact = UNTIL * np.mean(rates), problem.exact("tail_probability", **QUESTION)
+    requests = ({"work": "cycle", "runs": runs, "until": until} for runs, until in RUNS.values())
+    sides = race(list(zip(map(Contender, RUNS), requests, strict=True)), 5)
+    chain, rng = problem.process.chain(100), np.random.default_rng(0)
+    rate = problem.process.rates(chain.step(rng, 1, chain.initial(rng, 20_000))).sum(axis=1).mean()
+    needed = 1 / problem.exact("tail_probability", **QUESTION) / 0.05**2
     table("futile cycle", "millions of jumps a second", "seconds to 5%")
-    for (name, runs), side in zip(RUNS.items(), sides, strict=True):
+    for (name, (runs, until)), side in zip(RUNS.items(), sides, strict=True):
         require_agreement(sides[0].answers, side.answers, name)
-        seconds = np.median(side.seconds) / runs
-        row(f"{name}, plain runs", jumps / seconds / 1e6, f"{seconds / exact / 0.05**2:,.0f}")
+        seconds = np.median(side.seconds) / (runs * until)
+        row(f"{name}, plain runs", rate / seconds / 1e6, f"{100 * seconds * needed:,.0f}")
     start = time.perf_counter()
-    fk.tail_probability(*problem[:3], **QUESTION, rng=1)
-    row("`tail_probability`", "", round(time.perf_counter() - start))
+    p = fk.tail_probability(*problem[:3], **QUESTION, max_cost=1e9, rng=1)
+    row(f"`tail_probability`, to {p.relative_error:.1%}", "", round(time.perf_counter() - start))
 
 
 def growth() -> None:
@@ -48,8 +46,7 @@ def growth() -> None:
         row(40 * times, f"{ratio:.3f}", f"{share.cost:,}", round(seconds), round(most / 1e6))
 
 
-QUESTION = {"horizon": UNTIL, "when": "ever"}
-
 if __name__ == "__main__":
-    plain_simulation()
-    growth()
+    for part in (plain_simulation, growth):
+        if len(sys.argv) == 1 or part.__name__ in sys.argv:
+            part()

@@ -53,7 +53,7 @@ def precision(ours: Contender, avx2: bool) -> None:
     }
     errors = 0.01, 0.001
     tails = [(ours, {"work": "tail", "relative_error": error}) for error in errors]
-    timings = race([*entries.values(), *tails], 80)
+    timings = race([*entries.values(), *tails], 30)
     for error, tail in zip(errors, timings[len(entries) :], strict=True):
         results = {}
         for name, side in zip(entries, timings, strict=False):

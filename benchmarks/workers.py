@@ -1,9 +1,8 @@
-"""What workers gain and what a checkpoint costs, each beside a control. Prints Markdown tables.
+"""What workers gain, each figure beside a control. Prints Markdown tables, in ten minutes.
 
-    python benchmarks/workers.py [cores] [cold] [checkpoints] [busy] [adaptive] [overheads]
+    python benchmarks/workers.py [cores] [busy] [adaptive] [overheads]
 
-The control for two workers is two plain processes, which each make the whole call at once. Set
-ROUNDS=6 in the environment for half the time.
+The control for two workers is two plain processes, which each make the whole call at once.
 """
 
 import functools
@@ -21,7 +20,6 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import dask
 import numpy as np
-import psutil
 from distributed import Client, LocalCluster
 from loky import ProcessPoolExecutor
 
@@ -29,30 +27,11 @@ import fkcore as fk
 
 WALK = fk.Chain(lambda rng, size: np.zeros(size), lambda rng, t, x: x + rng.normal(size=x.shape))
 MODEL = fk.FeynmanKac(WALK, lambda t, previous, x: 1.4 * (x - previous), 10)
-ROUNDS = int(os.environ.get("ROUNDS", 12))
+ROUNDS = 3
 
 
-def calls():
-    """Each takes five seconds or more on one core."""
-    return {
-        "estimate": lambda **where: fk.estimate(
-            MODEL, lambda x: x >= 15, particles=2000, replicates=18_000, **where
-        ),
-        "tail_probability": lambda **where: fk.tail_probability(
-            WALK, lambda t, x: x, 35, horizon=25, relative_error=0.00025, max_cost=2e9, **where
-        ),
-        "subset_simulation": lambda **where: fk.subset_simulation(
-            lambda x: x.sum(axis=1), 15, inputs=10, replicates=650, **where
-        ),
-        "hitting_probability": lambda **where: fk.hitting_probability(
-            fk.Chain(WALK.initial, lambda rng, t, x: x + rng.normal(-0.5, size=len(x))),
-            lambda t, x: x,
-            15,
-            stop=lambda t, x: x < -1,
-            replicates=800,
-            **where,
-        ),
-    }
+def many_replicates(**where):
+    return fk.estimate(MODEL, lambda x: x >= 15, particles=2000, replicates=15_000, **where)
 
 
 def costly_step(rng, t, x):
@@ -62,35 +41,26 @@ def costly_step(rng, t, x):
     return x + rng.normal(size=x.shape)
 
 
-def mostly_pilots(step=costly_step, **where):
-    chain = fk.Chain(WALK.initial, step)
+def mostly_pilots(**where):
+    chain = fk.Chain(WALK.initial, costly_step)
     return fk.tail_probability(chain, lambda t, x: x, 15, horizon=10, **where)
 
 
-def row_by_row(rng, t, x):
-    """As costly, but in a Python loop, which threads cannot share."""
-    for value in x.tolist():
-        for _ in range(1500):
-            math.cos(value)
-    return x + rng.normal(size=x.shape)
+def one_at_a_time(**where):
+    def step(rng, t, x):
+        for _ in range(20_000):
+            math.cos(x)
+        return rng.normal(x)
+
+    chain, options = fk.Chain(lambda rng: 0.0, step, vectorized=False), {"max_cost": 4000}
+    return fk.tail_probability(chain, lambda t, x: x, 8, horizon=4, **options, **where)
 
 
-def first_call(workers):
-    """In a new process, once it has loaded the kernels."""
-    fk.tail_probability(WALK, lambda t, x: x, 15, horizon=10)
-    return timed(functools.partial(mostly_pilots, row_by_row), workers=workers)
-
-
-def tiny_steps(**where):
-    """One population of 100, whose steps take some 50 microseconds."""
-    chain = fk.Chain(WALK.initial, lambda rng, t, x: x + rng.normal(-0.005, 0.1, len(x)))
-    options = {"stop": lambda t, x: x < -1, "particles": 100, "replicates": 1}
-    return fk.hitting_probability(chain, lambda t, x: x, 20, **options, **where)
-
-
-def one_population(**where):
-    model = fk.FeynmanKac(WALK, lambda t, previous, x: 0.1 * (x - previous), 2000)
-    return fk.estimate(model, np.square, particles=200_000, **where)
+CALLS = {
+    "`estimate`, of many replicates": many_replicates,
+    "`tail_probability`, of a costly vectorized step": mostly_pilots,
+    "`tail_probability`, of a slow simulator of one particle": one_at_a_time,
+}
 
 
 def typical(ratios):
@@ -139,34 +109,20 @@ def cores():
     )
     print(" | two Dask workers, as a share |\n|---|---|---|---|---|")
     with ProcessPoolExecutor(2) as plain:
-        for name, call in (calls() | {"mostly_pilots": mostly_pilots}).items():
+        for name, call in CALLS.items():
 
             def control(call=call):
                 return np.mean(list(plain.map(timed, [call] * 2))) / 2
 
-            rounds = ROUNDS // 3 if call is mostly_pilots else ROUNDS
-            alone, beside = in_turns(functools.partial(timed, call), control, ROUNDS // 3)
-            ours = in_turns(functools.partial(timed, call, workers=2), control, rounds)
+            alone, beside = in_turns(functools.partial(timed, call), control, ROUNDS)
+            ours = in_turns(functools.partial(timed, call, workers=2), control, ROUNDS)
             # Only now, since its scheduler's threads would run in the process of `workers=2`.
             with cluster(2) as local, Client(local) as client:
                 way = functools.partial(timed, call, executor=client.get_executor())
-                on_dask = in_turns(way, control, rounds)
+                on_dask = in_turns(way, control, ROUNDS)
             ratios = alone / beside, ours[1] / ours[0], on_dask[1] / on_dask[0]
             figures = " | ".join(map(typical, ratios))
-            print(f"| `{name}` | {np.median(alone):.1f} | {figures} |", flush=True)
-
-
-def cold():
-    """A script's first call, which must start its processes."""
-
-    def in_new_processes(count, workers):
-        with ProcessPoolExecutor(count) as new:
-            return np.mean(list(new.map(first_call, [workers] * count))) / count
-
-    ways = functools.partial(in_new_processes, 1, 2), functools.partial(in_new_processes, 2, 1)
-    ours, control = in_turns(*ways, ROUNDS // 2)
-    print(f"\nA first call of {2 * np.median(control):.1f} s, with `workers=2`:", end=" ")
-    print(f"{typical(control / ours)} of what two plain processes gain.")
+            print(f"| {name} | {np.median(alone):.1f} | {figures} |", flush=True)
 
 
 def busy():
@@ -228,33 +184,6 @@ def adaptive():
             print(f"| {name} | {time.perf_counter() - start:.0f} | {len(client.nthreads())} |")
 
 
-def with_checkpoint(call, **options):
-    with tempfile.TemporaryDirectory() as folder:
-        return call(checkpoint=Path(folder, "run"), **options)
-
-
-def on_the_last_core(call):
-    """The processor time of a call, its threads included."""
-    process = psutil.Process()
-    process.cpu_affinity(process.cpu_affinity()[-1:])
-    start = time.process_time()
-    timed(call)
-    return time.process_time() - start
-
-
-def checkpoints():
-    """In turns, and at once on one core, where the host slows both alike."""
-    print("\n| with `checkpoint=`, over without | time | processor time |\n|---|---|---|")
-    more = {"one_population": one_population, "tiny_steps": tiny_steps}
-    for name, call in (calls() | more).items():
-        pair = functools.partial(with_checkpoint, call), call
-        kept, plain = in_turns(*(functools.partial(timed, way) for way in pair), ROUNDS)
-        with ProcessPoolExecutor(2) as two:
-            rounds = [list(two.map(on_the_last_core, pair)) for _ in range(ROUNDS // 3 + 1)]
-        at_once = [first / second for first, second in rounds[1:]]
-        print(f"| `{name}` | {typical(kept / plain)} | {typical(at_once)} |", flush=True)
-
-
 def overheads():
     def tiny(**where):
         return fk.normalizer(MODEL, particles=100, replicates=20, **where)
@@ -274,6 +203,6 @@ def overheads():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fk.EstimateWarning)
-    for part in (cores, cold, checkpoints, busy, adaptive, overheads):
+    for part in (cores, busy, adaptive, overheads):
         if len(sys.argv) == 1 or part.__name__ in sys.argv:
             part()

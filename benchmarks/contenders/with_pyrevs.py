@@ -1,4 +1,7 @@
-"""The diffusion of `whole_runs.py` in pyREVS, by trajectory-adaptive multilevel splitting."""
+"""The diffusion of `whole_runs.py` in pyREVS, by trajectory-adaptive multilevel splitting.
+
+pyREVS 1.1 fails on Python 3.11.7, and runs on 3.12.
+"""
 
 import tempfile
 from pathlib import Path

@@ -45,7 +45,7 @@ def choose(problem: Problem, survey: Survey) -> Choice:
     if problem.setting.layout.slots and steer is not False:
         found = climb(problem, survey.forecast, survey.peaks[-len(survey.peaks) // 10])
         found, log_missed = audit(problem, found, survey.slopes)
-    learning = Learning(problem, survey.keys[0], found)
+    learning = Learning(problem, survey.keys[0], found and found.for_error(error))
     log_share = learning.lesson.log_missed
     faulted = log_missed > -math.inf or log_share > math.log(min(error, 0.05) / 2)
     if found and not faulted and (_fits(found) or steer):

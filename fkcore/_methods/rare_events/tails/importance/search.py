@@ -32,6 +32,10 @@ class Found(NamedTuple):
     variance: float  # of one path, relative
     modes: int = 1
 
+    def for_error(self, error: float) -> "Found":
+        """As an audit should see it: a larger run draws heavier weights often enough."""
+        return self._replace(variance=(1 + self.variance) * max(0.05 / error, 1) - 1)
+
 
 class Round(NamedTuple):
     level: float
@@ -89,7 +93,8 @@ def audit(problem: Problem, found: Found | None, slopes: np.ndarray) -> tuple[Fo
         wide = _wide(problem, slopes, found)
         if (rows := problem.pilot_size(1 / 16, _WIDE_PATHS, 8)) < 32:
             return found, -math.inf
-        log_missed, owed = problem.pilot(functools.partial(_look, found, wide), rows, 8)
+        audited = found and found.for_error(problem.options.relative_error)
+        log_missed, owed = problem.pilot(functools.partial(_look, audited, wide), rows, 8)
         if log_missed == -math.inf or (found and not _matters(problem, found, log_missed)):
             return found, -math.inf
         best = np.argsort(-owed)[:3]
