@@ -6,7 +6,6 @@ The control for two workers is two plain processes, which each make the whole ca
 """
 
 import functools
-import math
 import os
 import random
 import sys
@@ -46,20 +45,9 @@ def mostly_pilots(**where):
     return fk.tail_probability(chain, lambda t, x: x, 15, horizon=10, **where)
 
 
-def one_at_a_time(**where):
-    def step(rng, t, x):
-        for _ in range(20_000):
-            math.cos(x)
-        return rng.normal(x)
-
-    chain, options = fk.Chain(lambda rng: 0.0, step, vectorized=False), {"max_cost": 4000}
-    return fk.tail_probability(chain, lambda t, x: x, 8, horizon=4, **options, **where)
-
-
 CALLS = {
     "`estimate`, of many replicates": many_replicates,
     "`tail_probability`, of a costly vectorized step": mostly_pilots,
-    "`tail_probability`, of a slow simulator of one particle": one_at_a_time,
 }
 
 

@@ -3,6 +3,7 @@
 pyREVS 1.1 fails on Python 3.11.7, and runs on 3.12.
 """
 
+import contextlib
 import tempfile
 from pathlib import Path
 
@@ -49,7 +50,7 @@ class Diffusion(ForwardModelBaseClass):
 
 
 def well():
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         (settings := Path(folder) / "input.toml").write_text(SETTINGS, encoding="utf-8")
         sampler = build_sampler(Diffusion, ["-i", str(settings)])
         sampler.run()
