@@ -66,6 +66,52 @@ def event_list(rng, report):
             heapq.heappush(events, (now + random.expovariate(4), "departure"))
 
 
+def two_queues(rng, report):
+    """Either may overflow, and each has its own lines of code."""
+    now, waiting = 0.0, [0, 0]
+    due = [rng.exponential(1 / 2), rng.exponential(1), np.inf, np.inf]
+    while (now := min(due)) < 8:
+        event = due.index(now)
+        waiting[event % 2] += 1 if event < 2 else -1
+        due[event] = np.inf
+        if event == 0:
+            due[0] = now + rng.exponential(1 / 2)
+        if event == 1:
+            due[1] = now + rng.exponential(1)
+        if waiting[0] and due[2] == np.inf:
+            due[2] = now + rng.exponential(1 / 4)
+        if waiting[1] and due[3] == np.inf:
+            due[3] = now + rng.exponential(1 / 1.2)
+        report(max(waiting))
+
+
+def either_side(rng, report):
+    x = 0.0
+    for _ in range(20):
+        x += rng.normal()
+        report(abs(x))
+
+
+def slow_day(rng, report):
+    """On one day in 300 the server is slow, and those days hold most of the overflows."""
+    speed, now, waiting = 2.5 if rng.random() < 1 / 300 else 4, 0.0, 0
+    while (now := now + rng.exponential(1 / (2 + speed))) < 8:
+        waiting = waiting + 1 if rng.random() < 2 / (2 + speed) else max(waiting - 1, 0)
+        report(waiting)
+
+
+def long_day(rng, report):
+    counters(lambda: np.random.exponential(1), lambda: np.random.exponential(0.25), report, 1, 100)  # noqa: NPY002
+
+
+def ruin(rng, report):
+    """Claims, less premiums, until the insurer is so far ahead that it is safe."""
+    loss = 0.0
+    while loss > -30:
+        loss += rng.gamma(1) - 2 * rng.exponential()
+        report(loss)
+
+
 def counters(gap, service, report, servers, until):
     env = simpy.Environment()
     desk = simpy.Resource(env, servers)
@@ -160,6 +206,11 @@ def _diffusion_answer():
     return on_a_line(tail, level * np.arange(-200, 202) / 200, 0, level, WELL["steps"], ever=True)
 
 
+def _walk_answer(level, steps):
+    tail = normal_tail(lambda x: x, lambda x: 1)
+    return on_a_line(tail, level * np.arange(-400, 402) / 400, 0, level, steps, ever=True)
+
+
 def project(rng):
     return sum(rng.gamma(2, 3) for _ in range(12))
 
@@ -183,6 +234,13 @@ QUICK = {
         outbreak, 80, (stats.poisson.pmf((n := np.arange(80, 900)) - 1, 0.6 * n) / n).sum()
     ),
     "school": Problem(school, 12, _school_answer(12)),
+    "two queues": Problem(two_queues, 18, overflow(2, 4, 1, 18, 8) + overflow(1, 1.2, 1, 18, 8)),
+    "either side": Problem(either_side, 22, 2 * _walk_answer(22, 20)),
+    "slow day": Problem(
+        slow_day, 18, (overflow(2, 2.5, 1, 18, 8) + 299 * overflow(2, 4, 1, 18, 8)) / 300
+    ),
+    "long day": Problem(long_day, 14, overflow(1, 4, 1, 14, 100)),
+    "ruin": Problem(ruin, 30, np.exp(-15) / 2),
     "project": Problem(project, 190, stats.gamma.sf(190, 24, scale=3)),
     "claims": Problem(claims, 20, stats.poisson.pmf(CLAIMS, 3) @ stats.gamma.sf(20, CLAIMS)),
 }

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.special import logsumexp
 
+from ..._engine.results.estimates import Numbers
 from ..._engine.running.blocks import Block, replicate
 from ..._engine.running.call import Running
 
@@ -111,10 +112,10 @@ class Replicates:
             return 1 - ratios > errors * np.hypot(self.errors[both], theirs)
 
     def needed(
-        self, error: float, replicates: int, entries: Any = slice(None), aim: float = _AIM
+        self, error: Numbers, replicates: int, entries: Any = slice(None), aim: float = _AIM
     ) -> float:
         """The size of each of so many replicates that are steady, and reach this error."""
-        by_error = self.variances[entries].max() / (aim * error) ** 2 / replicates
+        by_error = np.max(self.variances[entries] / (aim * error) ** 2) / replicates
         return self.size * max(by_error, 2 * self.spreads[entries].max() / STEADY)
 
 
@@ -127,7 +128,7 @@ def steady_trial(run: Callable[[int], Replicates], size: int, largest: float) ->
 
 
 def extend_to(
-    error: float,
+    error: Numbers,
     final: Replicates,
     run: Callable[[int], Any],
     affordable: Callable[[], int],
@@ -135,7 +136,7 @@ def extend_to(
     aim: float = _AIM,
 ) -> None:
     """``run(size)`` adds to ``final``. It stops early if the budget could never make it steady."""
-    while final.errors[entries].max() > error or final.spreads[entries].max() > STEADY:
+    while np.any(final.errors[entries] > error) or final.spreads[entries].max() > STEADY:
         most, spread = affordable(), final.spreads[entries].max()
         if most < final.size / 10 or spread * final.size > 2 * STEADY * (final.size + most):
             return

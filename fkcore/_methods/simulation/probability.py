@@ -22,12 +22,13 @@ from ..shared.arguments import checked_error, checked_numbers
 from ..shared.laws import Laws
 from ..shared.probability import Probability, pooled_probability
 from ..shared.sizing import STEADY, Budget, Replicates, extend_to, shortfall_of
+from .ascent import Ascending, LevelPlan
 from .fixed_draws import FixedDraws, FixedReplay, OtherDraws
-from .levels import PILOT_CHAINS, Ascending, LevelPlan, LevelSearch
+from .levels import PILOT_CHAINS, LevelSearch
 from .replay import RNG, TapeReplay, WholeRuns
 from .trial import habits
 
-_REPLICATES, _LEAST_CHAINS = 20, 8
+_REPLICATES, _LEAST_CHAINS = 20, 20
 _LEAST_COST = 5000
 _AIM = 0.9  # of the error. Runs are dear, so less is spent to spare than elsewhere
 _PILOT_SHARE = 0.25  # of the budget
@@ -97,7 +98,8 @@ def simulation_probability(
 
     The simulator is a function that runs to its end, such as a SimPy model or a loop. Its state is
     never copied. A run that reached a level is made again with the same draws as far as that
-    level, and goes on with fresh ones. A pilot chooses the levels, which are then frozen.
+    level, and goes on with fresh ones. A pilot chooses the levels, and learns a tilt of the
+    draws towards the event. Both are then frozen.
 
     Parameters
     ----------
@@ -151,10 +153,10 @@ def simulation_probability(
     try_function(running, functools.partial(_some_scores, simulator), np.empty(0))
     budget = Budget(requests[0][1], running)
     [found] = budget.run(functools.partial(habits, simulator), particles=1, replicates=[1])
-    simulator, result = (
-        replace(simulator, sources=found.sources, thresholds=tuple(given.ravel())),
-        None,
+    simulator = replace(
+        simulator, sources=found.sources, words=found.words, thresholds=tuple(given.ravel())
     )
+    result = None
     if found.draws_ahead and found.sources == (RNG,) and not reseed:
         result = _by_importance(simulator, given, requests, budget)
     result = result or _by_splitting(simulator, given, requests, budget)
@@ -218,8 +220,7 @@ def _by_importance(
 def _by_splitting(
     simulator: WholeRuns, given: np.ndarray, requests: list[tuple[float, int]], budget: Budget
 ) -> SimulationEstimate:
-    thresholds, entries = np.unique(given, return_inverse=True)
-    splitting = None
+    thresholds, splitting = np.unique(given), None
     for error, budget.max_cost in requests:
         if not splitting or splitting.plan.levels[-1:] != [thresholds[-1]]:
             splitting = _Splitting(simulator, thresholds, budget)
@@ -229,12 +230,14 @@ def _by_splitting(
     plan, sums = splitting.plan, splitting.sums
     if not splitting.reached:
         raise RuntimeError(_stalled(plan, thresholds[0], budget))
-    estimate = pooled_probability(
-        [sums], len(thresholds), entries.reshape(given.shape), budget.cost, False
-    )
+    # A threshold that is out of reach comes after all the scores, and is 0.
+    entries = np.searchsorted(splitting.scores, given)
+    estimate = pooled_probability([sums], len(splitting.scores) + 1, entries, budget.cost, False)
     method = f"splitting by replay, over {counted(len(plan.stages), 'level')}"
-    if redrawing := sum(stage.share > 0 for stage in plan.stages):
-        method += f", with earlier draws redrawn at {redrawing}"
+    if plan.tilt.laws:
+        method += f", with the draws of {counted(len(plan.tilt.laws), 'call site')} tilted"
+    if redrawing := sum(stage.share > 0 for stage in splitting.task.plan.stages):
+        method += f", with earlier draws redrawn at {counted(redrawing, 'level')}"
     held = Portable(simulator)
     replays = [TapeReplay(held, plan.levels, hit.tape) for hit in splitting.hits[:_REPLICATES]]
     result = _as_result(estimate, given, method=method, _replays=replays)
@@ -248,7 +251,7 @@ def _by_splitting(
             "Report a score that ranks the runs better by their chance of the event, or raise "
             "max_cost."
         )
-    elif (reached := sums.errors.max()) > 1.05 * error:
+    elif (reached := sums.errors[splitting.asked].max()) > 1.05 * error:
         doubts.append(
             shortfall_of("simulation_probability", reached, error, budget.cost, budget.max_cost)
         )
@@ -256,7 +259,11 @@ def _by_splitting(
 
 
 class _Splitting:
-    """A pilot, and the replicates on its levels, for the first ``reached`` of the thresholds."""
+    """A pilot, and the replicates on its levels, for the first ``reached`` of the thresholds.
+
+    They must be steady at the levels too. A way to the event that the tilt leaves out may die out
+    in every replicate, and so leave no trace at the threshold.
+    """
 
     def __init__(self, simulator: WholeRuns, thresholds: np.ndarray, budget: Budget) -> None:
         budget.running.announce("pilot runs")
@@ -268,30 +275,39 @@ class _Splitting:
             used = self.plan._replace(stages=self.plan.stages[:needed])
         else:
             used = self.plan
-        self._task, self._budget = Ascending(simulator, used, thresholds[: self.reached]), budget
+        levels = [level for level in used.levels if level < thresholds[self.reached - 1]]
+        self.scores = np.union1d(levels, thresholds[: self.reached])
+        self.asked = np.isin(self.scores, thresholds)
+        self.task, self._budget = Ascending(simulator, used, self.scores), budget
         self.sums, self.hits, self.swallowed = Replicates(), list[Any](), self.plan.swallowed
 
     def complete(self, error: float) -> None:
         self._budget.running.announce("final runs")
+        if not self.sums.size and self.plan.tilt.laws:  # which is enough, if a small run is steady
+            task, self.task = self.task, replace(self.task, plan=self.task.plan.by_tilt_alone())
+            self._add(max(min(_LEAST_CHAINS, self._affordable() // 2), 1))
+            if self.sums.spreads.max() > 2 * STEADY:
+                self.task, self.sums, self.hits = task, Replicates(), []
         if not self.sums.size:
-            wanted = self._task.plan.variance / (_REPLICATES * min(error, 0.12) ** 2)
+            wanted = self.task.plan.variance / (_REPLICATES * min(error, 0.12) ** 2)
             self._add(max(min(max(math.ceil(wanted), _LEAST_CHAINS), self._affordable()), 1))
-        extend_to(error, self.sums, self._add, self._affordable, aim=_AIM)
+        errors = np.where(self.asked, error, 1.0)
+        extend_to(errors, self.sums, self._add, self._affordable, aim=_AIM)
 
     def _affordable(self) -> int:
-        return int(self._budget.left // (_REPLICATES * self._task.plan.lengths.sum()))
+        return int(self._budget.left // (_REPLICATES * self.task.plan.lengths.sum()))
 
     def _add(self, chains: int) -> None:
         climbs = self._budget.run(
-            self._task,
+            self.task,
             particles=chains,
             replicates=[_REPLICATES],
-            steps=int(self._task.plan.lengths.sum()),
+            steps=int(self.task.plan.lengths.sum()),
             batched=False,
             log_estimates=lambda counted: counted[0].logs[-1:],
         )
         self.sums.add(np.array([climb.logs for climb in climbs]), chains)
-        self.hits += [climb.hit for climb in climbs if climb.hit]
+        self.hits += [hit for climb in climbs for hit in climb.hits]
         self.swallowed |= any(climb.swallowed for climb in climbs)
 
 

@@ -1,7 +1,8 @@
 """Running a simulator on a tape, so that a run can be repeated up to a level and then go its way.
 
 The state of a Mersenne Twister is its next 624 words. Python's `random`, `numpy.random` and the
-``rng`` here are all of that kind, so a tape of states sets each draw, at no cost for each.
+``rng`` here are all of that kind, so a tape of states sets each draw, at no cost for each. Single
+draws of the common laws are kept as normals instead, so that they can be tilted.
 """
 
 import bisect
@@ -18,27 +19,42 @@ from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
 from ..._engine.results.portable import Portable
 from ..._engine.validation import checks
+from .laws import invert
+from .tilt import NO_TILT, CallSites, Climb, FreshNormals, Tilt
 
 DRAWS = 312  # doubles in a state
 RNG, RANDOM, NUMPY = range(3)  # the sources. The streams that rng spawns come after them
 MOST_SOURCES = 11
+_MOST_NORMALS = 5000  # of a segment
 NOT_REPEATED = (
     "simulate did not repeat itself for the same seeds, so its runs cannot be replayed. Look for a "
     "generator of its own that is not seeded (draw from rng, or pass reseed=), for the clock, and "
     "for state that one run leaves to the next, such as a global list or a default argument."
 )
 _GLOBAL_GENERATORS = threading.RLock()
+_RANDOM_INSTANCE = random.expovariate.__self__  # type: ignore[attr-defined]
 
-# One array for each level, or None if the run skipped it: DRAWS numbers a source, then a seed.
-Tape = list[np.ndarray | None]
+
+class Segment(NamedTuple):
+    """The draws from one level to the next. ``words`` has DRAWS for each source, then a seed."""
+
+    words: np.ndarray
+    normals: list[float]
+
+
+Tape = list[Segment | None]  # None where the run skipped a level
 
 
 class Played(NamedTuple):
-    """``checks`` has a sum of the reports up to each level that was reached."""
+    """``checks`` has a sum of the reports up to each level that was reached.
+
+    ``weights`` has the likelihood ratio of the fresh draws up to each level and threshold.
+    """
 
     tape: Tape
     peak: float
     checks: list[float]
+    weights: dict[float, float]
 
 
 class _Stop(BaseException):
@@ -47,7 +63,10 @@ class _Stop(BaseException):
 
 @dataclass(frozen=True)
 class WholeRuns:
-    """The user's functions, and the ``sources`` that they were seen to draw from."""
+    """The user's functions, and the ``sources`` that they were seen to draw from.
+
+    Where normals make all the draws, a source needs no ``words``. A seed is far quicker to set.
+    """
 
     simulate: Callable[..., Any]
     takes_report: bool
@@ -55,6 +74,7 @@ class WholeRuns:
     max_steps: int
     sources: tuple[int, ...] = ()
     thresholds: tuple[float, ...] = ()
+    words: bool = True
 
     def exact(self, score: Any) -> float:
         """A score of low precision is compared with the thresholds as NumPy would compare it."""
@@ -63,13 +83,22 @@ class WholeRuns:
         return float(score)
 
     @contextlib.contextmanager
-    def player(self, rng: np.random.Generator) -> Iterator["Player"]:
+    def player(self, rng: np.random.Generator, tilt: Tilt = NO_TILT) -> Iterator["Player"]:
         """The modules' generators are put back afterwards, and serve one thread at a time."""
         with _GLOBAL_GENERATORS:
             before = random.getstate(), np.random.get_state(), get_bit_generator()  # noqa: NPY002
+            player, plain = Player(self, rng, tilt), []
             try:
-                yield Player(self, rng)
+                if RANDOM in self.sources:  # whose laws all call this one method
+                    plain += [
+                        (_RANDOM_INSTANCE, invert(_RANDOM_INSTANCE, player.normal, ["random"]))
+                    ]
+                if NUMPY in self.sources:
+                    plain += [(np.random, invert(np.random, player.normal))]
+                yield player
             finally:
+                for owner, methods in plain:
+                    vars(owner).update(methods)
                 random.setstate(before[0])
                 set_bit_generator(before[2])
                 np.random.set_state(before[1])  # noqa: NPY002
@@ -101,12 +130,14 @@ class _Spawning(np.random.Generator):
 
 
 class Player:
-    """Makes runs. What a tape lacks is drawn from ``rng``."""
+    """Makes runs. What a tape lacks is drawn from ``rng``, and past its end it may be tilted."""
 
-    def __init__(self, simulator: WholeRuns, rng: np.random.Generator) -> None:
-        self._simulator, self.simulate, self._fresh = simulator, simulator.simulate, rng
+    def __init__(self, simulator: WholeRuns, rng: np.random.Generator, tilt: Tilt) -> None:
+        self._climbs: list[Climb] | None = None
+        self._simulator, self.simulate = simulator, simulator.simulate
+        self._fresh, self._tilt, self._site = rng, tilt, CallSites(Player.run.__code__)
         self._streams, self._seeders = list[Any](), list[np.random.RandomState]()
-        self._segment, self._count = np.empty(0, np.uint64), 0
+        self._segment, self._count = Segment(np.empty(0, np.uint64), []), 0
         self.swallowed = False
         self._stream(NUMPY)
 
@@ -114,7 +145,9 @@ class Player:
         self, start: Tape, levels: Sequence[float], goal: float, log: list[float] | None = None
     ) -> Played:
         """Until the score reaches the goal. With a ``log`` for the scores, to its own end."""
-        tape, sums = list(start), list[float]()
+        tape, sums, weights = list(start), list[float](), dict[float, float]()
+        waiting = sorted({*levels, *self._simulator.thresholds}, reverse=True)
+        self._kept_levels, self._normals = len(start), FreshNormals(self._fresh, self._tilt)
         most, exact = self._simulator.max_steps, self._simulator.exact
         peak, total, count, over = -math.inf, 0.0, 0, False
         failure: Exception | None = None
@@ -134,6 +167,8 @@ class Player:
                 peak = _checked(score, count, most)
             except (TypeError, ValueError, RuntimeError) as error:
                 failure = error if count >= most or score != score else _not_a_number(score)
+            while waiting and waiting[-1] <= peak:
+                weights[waiting.pop()] = self._normals.weight
             reached = bisect.bisect_right(levels, peak)
             over = bool(failure) or (goal <= peak and log is None)
             if reached > len(sums):
@@ -141,6 +176,7 @@ class Player:
                 if not over:
                     self._load(tape, reached)
             if over:
+                self._in_future = False  # a model that goes on must be able to end
                 raise _Stop
 
         self._count = NUMPY + 1
@@ -163,7 +199,25 @@ class Player:
                 "sys.last_value.replay()."
             )
             raise failure
-        return Played(tape, peak, sums)
+        return Played(tape, peak, sums, weights)
+
+    def climbs_of(self, run: Played, levels: Sequence[float]) -> tuple[Played, list[Climb]]:
+        """The run made again, as far as the last level, and its normals with their sites."""
+        self._climbs = climbs = list[Climb]()
+        run = self.run(run.tape, levels, levels[-1])
+        self._climbs = None
+        return run, climbs
+
+    def normal(self) -> float | None:
+        """None once the segment is full, which bounds both a tape and a tilt that never ends."""
+        if len(self._segment.normals) == _MOST_NORMALS:
+            return None
+        if (z := next(self._kept_normals, None)) is None:
+            z = self._normals.at(self._site()) if self._in_future else next(self._normals.plain)
+        if self._climbs is not None:
+            self._climbs[-1].append((self._site(), z))
+        self._segment.normals.append(z)
+        return z
 
     def spawned(self) -> np.random.Generator:
         self._count += 1
@@ -179,11 +233,15 @@ class Player:
     def _load(self, tape: Tape, level: int) -> None:
         sources = self._simulator.sources
         tape += [None] * (level + 1 - len(tape))
-        if (segment := tape[level]) is None:
-            segment = tape[level] = self._fresh.bit_generator.random_raw(DRAWS * len(sources) + 1)
-        self._segment = segment
+        size = DRAWS * len(sources) * self._simulator.words + 1
+        words, normals = tape[level] or (self._fresh.bit_generator.random_raw(size), [])
+        self._segment = tape[level] = Segment(words, [])
+        self._kept_normals = iter(normals)
+        self._in_future = bool(self._tilt.laws) and level >= self._kept_levels
+        if self._climbs is not None:
+            self._climbs.append([])
         if self._simulator.reseed:
-            self._simulator.reseed(int(segment[-1]) % 2**31)
+            self._simulator.reseed(int(words[-1]) % 2**31)
         if not level:  # which also drops a normal that it has kept
             set_bit_generator(self._streams[NUMPY].bit_generator)
         for source in sources if level else range(NUMPY + 1):
@@ -193,11 +251,11 @@ class Player:
     def _set(self, source: int) -> None:
         """A source that the trial never saw used gets a seed, so that its draws repeat too."""
         bits, sources = self._stream(source).bit_generator, self._simulator.sources
-        if source not in sources:
-            seed = (int(self._segment[-1]) + 0x9E3779B9 * source) % 2**32
+        if source not in sources or not self._simulator.words:
+            seed = (int(self._segment.words[-1]) + 0x9E3779B9 * source) % 2**32
             return random.seed(seed) if source == RANDOM else self._seeders[source].seed(seed)
         first = DRAWS * sources.index(source)
-        words = self._segment[first : first + DRAWS].view(np.uint32).tolist()
+        words = self._segment.words[first : first + DRAWS].view(np.uint32).tolist()
         if source == RANDOM:
             return random.setstate((3, (*words, 0), None))
         bits.state = {"bit_generator": "MT19937", "state": {"key": words, "pos": 0}}
@@ -207,6 +265,7 @@ class Player:
             self._streams.append(stream := _Spawning(np.random.MT19937(0)))
             self._seeders.append(np.random.RandomState(stream.bit_generator))
             stream.player = self
+            invert(stream, self.normal)
         return self._streams[source]
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..._engine.running.blocks import Block
@@ -12,6 +13,7 @@ RUNS = 8  # each is made twice
 
 class Habits(NamedTuple):
     sources: tuple[int, ...]
+    words: bool  # whether any draw was seen to need them
     draws_ahead: bool  # whether it has drawn everything by its first report
 
 
@@ -44,7 +46,24 @@ def habits(simulator: WholeRuns, block: Block) -> Habits:
             "simulate drew nothing from rng, random or numpy.random. Draw from rng. If the model "
             "has a generator of its own, pass reseed=, a function that seeds it from an integer."
         )
-    return Habits(tuple(sorted(used)), not late)
+    sources = tuple(sorted(used))
+    return Habits(sources, _needs_words(replace(simulator, sources=sources), block), not late)
+
+
+def _needs_words(simulator: WholeRuns, block: Block) -> bool:
+    """Whether runs with the same normals can differ, or runs are too alike to tell."""
+    logs = set[tuple[float, ...]]()
+    with simulator.player(block.rng) as player:
+        for _ in range(RUNS):
+            block.advance(2)
+            log, again = list[float](), list[float]()
+            tape = player.run([], [], math.inf, log).tape
+            other = [part and part._replace(words=~part.words) for part in tape]
+            player.run(other, [], math.inf, again)
+            if log != again:
+                return True
+            logs.add(tuple(log))
+    return len(logs) <= 2
 
 
 def _watched(simulate: Callable[..., Any], player: Player, positions: list[Any]) -> Any:

@@ -14,7 +14,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fkcore as fk
-from fkcore._methods.simulation.replay import WholeRuns
+from fkcore._engine.core.random import stream
+from fkcore._engine.running.blocks import Block
+from fkcore._methods.simulation.ascent import Ascending, LevelPlan, Passage
+from fkcore._methods.simulation.laws import invert
+from fkcore._methods.simulation.replay import RNG, WholeRuns
+from fkcore._methods.simulation.tilt import FreshNormals, Tilt
 
 RUIN = (7 / 3 - 1) / ((7 / 3) ** np.arange(1, 9) - 1)  # of reaching 1, 2, ... coins from 1
 OWN, RUNS = random.Random(), itertools.count()
@@ -46,7 +51,8 @@ def agrees(p, exact):
 )
 def test_each_source_of_noise_is_split_and_the_modules_are_put_back(simulate, reseed):
     def modules():
-        return pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
+        methods = np.random.random, random.expovariate.__self__.random
+        return methods, pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
 
     before, p = modules(), fk.simulation_probability(simulate, 8, reseed=reseed, rng=1)
     assert agrees(p, RUIN[7]) and p.cost < 50_000 and modules() == before
@@ -84,6 +90,91 @@ def test_a_simpy_shop_whose_lifetimes_are_drawn_ahead():
     assert agrees(p, exact) and "redrawn" in p.method
 
 
+def test_redraws_and_a_tilt_together_leave_no_bias():
+    def three_machines(rng, report):
+        due, down = [rng.exponential(10) for _ in range(3)], [0, 0, 0]
+        while (now := min(due)) < 5:
+            k = due.index(now)
+            down[k] = 1 - down[k]
+            report(sum(down))
+            due[k] += rng.exponential(1 if down[k] else 10)
+
+    simulator = WholeRuns(three_machines, True, None, 100, (RNG,), words=False)
+    with simulator.player(np.random.default_rng(0)) as player:
+        [(site, _), *_], *_ = player.climbs_of(player.run([], [1], 1), [1])[1]
+    stages = [Passage(1, 0, 0.8, 4), Passage(2, 0.3, 0.2, 9), Passage(3, 0.3, 0.05, 36)]
+    plan = LevelPlan(stages, 3, Tilt({site: [(-1.5, 0.7), (-0.5, 1.2)]}, 3))
+    task = Ascending(simulator, plan, np.array([3]))
+    values = np.exp([task(Block(0, 1, 40, stream([1], k))).logs[0] for k in range(40)])
+    plant = fk.JumpProcess([0], [1, -1], lambda n: np.hstack([0.1 * (3 - n), n]))
+    exact = fk.exact.tail_probability(plant, lambda t, n: n[:, 0], 3, horizon=5, when="ever")
+    assert abs(values.mean() - exact) < 4 * stats.sem(values) < 0.3 * exact
+
+
+def test_long_services_that_clones_would_share_are_tilted():
+    def queue(rng, report):
+        arrival, departure, waiting = np.random.exponential(1 / 2), np.inf, 0  # noqa: NPY002
+        while (now := min(arrival, departure)) < 4:
+            if arrival < departure:
+                waiting, arrival = waiting + 1, now + np.random.exponential(1 / 2)  # noqa: NPY002
+            else:
+                waiting, departure = waiting - 1, np.inf
+            if waiting and departure == np.inf:
+                departure = now + random.expovariate(4)
+            report(waiting)
+
+    process = fk.JumpProcess([0], [1, -1], lambda n: np.hstack([2 + 0 * n, 4 * (n > 0)]))
+    exact = fk.exact.tail_probability(process, lambda t, n: n[:, 0], 15, horizon=4, when="ever")
+    p = fk.simulation_probability(queue, 15, rng=1)
+    assert agrees(p, exact) and p.cost < 30_000 and "tilted" in p.method
+
+
+def test_both_sides_of_an_event_are_found():
+    def walk(rng, report):
+        x = 0.0
+        for _ in range(8):
+            report(-np.inf)
+            x += rng.normal()
+        report(abs(x))
+
+    p = fk.simulation_probability(walk, 11, rng=1)
+    assert agrees(p, 2 * stats.norm.sf(11 / np.sqrt(8))) and p.cost < 60_000
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.floats(-7, 7), st.floats(0.5, 3), st.floats(0.1, 10))
+def test_a_single_draw_is_the_quantile_of_its_normal(z, shape, scale):
+    rng = type("Open", (np.random.Generator,), {})(np.random.PCG64(0))
+    invert(rng, lambda: z)
+    for drawn, law in [
+        (rng.random(), stats.uniform()),
+        (rng.uniform(shape, high=shape + scale), stats.uniform(shape, scale)),
+        (rng.standard_normal(), stats.norm()),
+        (rng.normal(shape, scale), stats.norm(shape, scale)),
+        (rng.lognormal(sigma=shape), stats.lognorm(shape)),
+        (rng.standard_exponential(), stats.expon()),
+        (rng.exponential(scale, None), stats.expon(scale=scale)),
+        (rng.weibull(shape), stats.weibull_min(shape)),
+        (rng.pareto(shape), stats.lomax(shape)),
+        (rng.gamma(shape, scale), stats.gamma(shape, scale=scale)),
+    ]:
+        quantile = law.isf(stats.norm.sf(z)) if z > 0 else law.ppf(stats.norm.cdf(z))
+        assert drawn == pytest.approx(quantile, rel=1e-7, abs=1e-12)
+    assert len(set(rng.exponential(size=3))) == 3
+    with pytest.raises(ValueError, match="scale"):
+        rng.exponential(-scale)
+
+
+@settings(max_examples=4, deadline=None, derandomize=True)
+@given(st.floats(-1.5, 1.5), st.floats(0.7, 1.5), st.integers(1, 8))
+def test_weighted_normals_are_plain_whatever_the_tilt(mean, deviation, window):
+    rng, tilt = np.random.default_rng(1), Tilt({"here": [(mean, deviation), (1, 1)]}, window)
+    runs = [FreshNormals(rng, tilt) for _ in range(3000)]
+    z = np.array([[run.at(site) for site in ["here"] * 4 + ["there"]] for run in runs])
+    terms = np.array([[run.weight] for run in runs]) * np.hstack([z[:, :1] ** 0, z + 1, z**2])
+    assert (np.abs(terms.mean(axis=0) - 1) < 4.5 * stats.sem(terms)).all()
+
+
 @pytest.mark.parametrize(
     "simulate",
     [
@@ -109,7 +200,8 @@ def test_a_clone_shares_its_past_and_not_its_future(seed, sources):
     def simulate(rng, report):
         draws = [rng.random, random.random, np.random.random, *(g.random for g in rng.spawn(2))]
         for level in range(3):
-            seen.append([draw() for draw in draws])
+            words = [draw() if draw is random.random else draw(1)[0] for draw in draws]
+            seen.append([*words, rng.gamma(2)])
             report(level + 1)
 
     simulator, seen = WholeRuns(simulate, True, None, 100, tuple(sources)), []
@@ -117,7 +209,7 @@ def test_a_clone_shares_its_past_and_not_its_future(seed, sources):
         player.run(player.run([], [1, 2, 3], 3).tape[:2], [1, 2, 3], 3)
     assert seen[:2] == seen[3:5]
     assert [a != b for a, b in zip(seen[2], seen[5], strict=True)] == [
-        k in sources for k in range(5)
+        k in {*sources, 5} for k in range(6)
     ]
 
 
@@ -177,8 +269,8 @@ def test_a_finished_run_is_extended_from_its_checkpoint(tmp_path):
     def call(**options):
         return fk.simulation_probability(from_rng, 5, rng=1, checkpoint=tmp_path / "run", **options)
 
-    first, second = call(relative_error=0.1), call(relative_error=0.04)
-    assert second.relative_error < 0.042 and second.cost > first.cost
+    first, second = call(relative_error=0.1), call(relative_error=0.025)
+    assert second.relative_error < 0.026 and second.cost > first.cost
     assert call(relative_error=0.1).value == first.value and second.replay().max() >= 5
 
 
