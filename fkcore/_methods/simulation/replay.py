@@ -135,7 +135,9 @@ class Player:
     def __init__(self, simulator: WholeRuns, rng: np.random.Generator, tilt: Tilt) -> None:
         self._climbs: list[Climb] | None = None
         self._simulator, self.simulate = simulator, simulator.simulate
-        self._fresh, self._tilt, self._site = rng, tilt, CallSites(Player.run.__code__)
+        # NumPy's own, since numba draws from `random` when it loads a kernel, maybe within a run.
+        self._fresh = np.random.Generator(rng.bit_generator)
+        self._tilt, self._site = tilt, CallSites(Player.run.__code__)
         self._streams, self._seeders = list[Any](), list[np.random.RandomState]()
         self._segment, self._count = Segment(np.empty(0, np.uint64), []), 0
         self.swallowed = False

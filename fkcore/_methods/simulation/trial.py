@@ -20,6 +20,8 @@ class Habits(NamedTuple):
 def habits(simulator: WholeRuns, block: Block) -> Habits:
     used, ends, late = set[int](), list[list[Any]](), False
     with simulator.player(block.rng) as player:
+        block.advance(1)
+        player.run([], [], math.inf)  # what a first run imports or compiles may draw too
         for _ in range(RUNS):
             block.advance(2)
             player.simulate, log, again = simulator.simulate, list[float](), list[float]()
