@@ -7,20 +7,19 @@ import numpy as np
 from arena import Contender, race, ratio, require_agreement, row, table
 from scipy.special import ndtr
 
+LONG_WALK = {"work": "walk", "particles": 20_000, "horizon": 100, "alpha": 0.15}
+SYSTEMATIC = {"resampling": "systematic"}
 # Name, request, steps, rounds.
 WORK: list[tuple[str, dict[str, Any], int, int]] = [
     ("walk, N = 2e4", {"work": "walk", "particles": 20_000}, 10, 61),
+    ("walk, N = 2e4, 100 steps", LONG_WALK, 100, 21),
     ("walk, N = 2e5", {"work": "walk", "particles": 200_000}, 10, 21),
     ("walk, N = 2,000 x 200", {"work": "walk", "particles": 2000, "replicates": 200}, 10, 11),
     ("walk, N = 100 x 2,000", {"work": "walk", "particles": 100, "replicates": 2000}, 10, 7),
     ("filter, N = 100", {"work": "volatility", "particles": 100}, 1000, 21),
     ("filter, N = 1e4", {"work": "volatility", "particles": 10_000}, 1000, 9),
-    (
-        "walk, systematic, N = 2e4",
-        {"work": "walk", "particles": 20_000, "resampling": "systematic"},
-        10,
-        61,
-    ),
+    ("walk, systematic, N = 2e4", {"work": "walk", "particles": 20_000} | SYSTEMATIC, 10, 61),
+    ("walk, systematic, N = 2e4, 100 steps", LONG_WALK | SYSTEMATIC, 100, 21),
     ("fibre, N = 2e4", {"work": "fibre", "particles": 20_000}, 15, 21),
 ]
 

@@ -45,9 +45,22 @@ def mostly_pilots(**where):
     return fk.tail_probability(chain, lambda t, x: x, 15, horizon=10, **where)
 
 
+def slow_move(rng, t, x):
+    """Of one particle, in about a millisecond."""
+    sum(k * k for k in range(20_000))
+    return x + rng.normal()
+
+
+def one_at_a_time(**where):
+    chain = fk.Chain(lambda rng: 0.0, slow_move, vectorized=False)
+    options = {"horizon": 4, "relative_error": 0.1, "max_cost": 8000}
+    return fk.tail_probability(chain, lambda t, x: x, 10, **options, **where)
+
+
 CALLS = {
     "`estimate`, of many replicates": many_replicates,
     "`tail_probability`, of a costly vectorized step": mostly_pilots,
+    "`tail_probability`, of a move of 1 ms with `vectorized=False`": one_at_a_time,
 }
 
 

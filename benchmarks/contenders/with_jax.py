@@ -25,7 +25,9 @@ def select(key: Any, log_weights: Any, resampling: str) -> tuple[Any, Any]:
 
 
 @functools.cache
-def tilted(name: str, alpha: float, particles: int, resampling: str) -> Callable[[Any], Any]:
+def tilted(
+    name: str, alpha: float, horizon: int, particles: int, resampling: str
+) -> Callable[[Any], Any]:
     problem = WALK if name == "walk" else FIBRE
     score = (lambda x: x) if name == "walk" else functools.partial(length, jnp)
 
@@ -40,7 +42,7 @@ def tilted(name: str, alpha: float, particles: int, resampling: str) -> Callable
 
     def run(key: Any) -> Any:
         start = jnp.zeros(particles if name == "walk" else (particles, 3))
-        keys = jax.random.split(key, int(problem["horizon"]))
+        keys = jax.random.split(key, horizon)
         (previous, x), log_means = jax.lax.scan(step, (start, start), keys)
         hit = score(x) >= problem["threshold"]
         return jnp.mean(hit * jnp.exp(log_means.sum() - alpha * score(previous)))
@@ -71,12 +73,14 @@ def fresh_keys(count: int) -> Any:
     return jax.random.split(jax.random.key(next(SEEDS)), count)
 
 
-def walk(particles: int, resampling: str, replicates: int = 1) -> Any:
-    return tilted("walk", 1.4, particles, resampling)(fresh_keys(replicates))
+def walk(
+    particles: int, resampling: str, replicates: int = 1, alpha: float = 1.4, horizon: int = 10
+) -> Any:
+    return tilted("walk", alpha, horizon, particles, resampling)(fresh_keys(replicates))
 
 
 def fibre(particles: int, resampling: str) -> Any:
-    return tilted("fibre", 3.0, particles, resampling)(fresh_keys(1))
+    return tilted("fibre", 3.0, int(FIBRE["horizon"]), particles, resampling)(fresh_keys(1))
 
 
 def volatility(particles: int, resampling: str) -> Any:

@@ -61,8 +61,9 @@ class Fibre(Tilted):
         return fibre_section(np, xp, np.random.random((len(xp), 2)))  # noqa: NPY002
 
 
-def walk(alpha: float = 1.4, replicates: int = 1, **options: Any) -> list[float]:
-    return [Walk(alpha, WALK).probability(**options) for _ in range(replicates)]
+def walk(alpha: float = 1.4, horizon: int = 10, replicates: int = 1, **options: Any) -> list[float]:
+    problem = WALK | {"horizon": horizon}
+    return [Walk(alpha, problem).probability(**options) for _ in range(replicates)]
 
 
 def fibre(alpha: float = 3.0, **options: Any) -> float:

@@ -205,7 +205,7 @@ class Lifted:
                 self._job, ("survey", {}), [()], lambda _, new: found.extend(new), here
             )
             [self._survey] = [survey] = found
-            if survey.own_generator and self._job.parcel:
+            if survey.own_generator and self._job.payload:
                 self._findings.warn(OWN_GENERATOR.format(name="step"))
             self._findings.deterministic = not (survey.drew or survey.own_generator)
             if self._journal:

@@ -13,7 +13,7 @@ from ..checkpoint.resume import current_progress
 from ..trial.findings import Findings
 from ..trial.fingerprint import Fingerprint
 from ..workers.dispatch import Workers
-from ..workers.pickling import Parcel
+from ..workers.pickling import Payload
 from .progress import Display
 
 _UNREPEATABLE = (
@@ -74,8 +74,8 @@ class Context:
         if (fingerprint := self.fingerprint) is None:
             return False
         try:
-            before, here = Parcel(fingerprint, own_modules=True).pickled, fingerprint()
-            unchanged = before == Parcel(fingerprint, own_modules=True).pickled
+            before, here = Payload(fingerprint, own_modules=True).pickled, fingerprint()
+            unchanged = before == Payload(fingerprint, own_modules=True).pickled
         except Exception:
             return False
         return unchanged and here.size > 0 and np.array_equal(self.workers.call(fingerprint), here)

@@ -16,7 +16,7 @@ from concurrent.futures import (
 from typing import Any
 
 from ..validation import checks
-from .pickling import CannotUnpack, Missing, Parcel, result_of
+from .pickling import CannotUnpack, Missing, Payload, result_of
 from .processes import kill_pools, pool_of
 
 Done = Callable[[range, list[Any]], None]  # some items, by their places, and their results
@@ -38,7 +38,7 @@ class Job:
 
     def __init__(self, function: Callable[..., list[Any]]) -> None:
         self.timed = _Timed(function)
-        self.parcel: Parcel | None = None
+        self.payload: Payload | None = None
         self.seconds: dict[Any, float] = {}  # of an item, by the first argument
 
 
@@ -112,9 +112,9 @@ class Workers:
 
     def pack(self, job: Job) -> None:
         """If it is to travel. An executor of the user's own may need no pickle, or will say so."""
-        if not job.parcel and (self.remote or self.in_processes):
+        if not job.payload and (self.remote or self.in_processes):
             try:
-                job.parcel = Parcel(job.timed, own_modules=not self.remote)
+                job.payload = Payload(job.timed, own_modules=not self.remote)
             except Exception as error:
                 if not self.remote:
                     self.avoid_processes(error)
@@ -143,15 +143,15 @@ class Workers:
                 tasks.run_here()
             elif not self.in_processes:
                 executor: Any = self.executor or self._threads
-                tasks.run_on(executor, job.parcel if self.remote else None, refresh)
+                tasks.run_on(executor, job.payload if self.remote else None, refresh)
             else:
-                self._run_in_processes(tasks, job.parcel, refresh)
+                self._run_in_processes(tasks, job.payload, refresh)
 
     def _run_in_processes(
-        self, tasks: "_Tasks", parcel: Parcel | None, refresh: Callable[[], None]
+        self, tasks: "_Tasks", payload: Payload | None, refresh: Callable[[], None]
     ) -> None:
         try:
-            tasks.run_on(pool_of(self.count), parcel, refresh)
+            tasks.run_on(pool_of(self.count), payload, refresh)
         except CannotUnpack as error:
             self.avoid_processes(error)
         except BrokenExecutor:
@@ -184,12 +184,12 @@ class _Tasks:
         self._finish(places, *self._job.timed(*self._given(places)))
 
     def run_on(
-        self, executor: Executor, parcel: Parcel | None, refresh: Callable[[], None]
+        self, executor: Executor, payload: Payload | None, refresh: Callable[[], None]
     ) -> None:
         def submit(places: range, whole: bool = False) -> None:
             self.waiting.append(places)  # until it is sure to have been sent
-            if parcel:
-                pending[parcel.submit(executor, self._given(places), whole)] = places
+            if payload:
+                pending[payload.submit(executor, self._given(places), whole)] = places
             else:
                 pending[executor.submit(self._job.timed, *self._given(places))] = places
             self.waiting.pop()
@@ -206,7 +206,7 @@ class _Tasks:
                     submit(self._next(size))
                 for future in wait(pending, _POLL_SECONDS, FIRST_COMPLETED).done:
                     try:
-                        outcome = result_of(future) if parcel else future.result()
+                        outcome = result_of(future) if payload else future.result()
                     except Missing:
                         submit(pending.pop(future), whole=True)
                     else:

@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-_SENT_EACH_TIME = 2**16  # bytes; a larger parcel goes only to a worker that lacks it
-_KEPT = 4  # parcels, in a worker
+_SENT_EACH_TIME = 2**16  # bytes; a larger payload goes only to a worker that lacks it
+_KEPT = 4  # payloads, in a worker
 
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 
@@ -52,14 +52,14 @@ class Failure(NamedTuple):
 
 
 class Missing(Exception):
-    """The worker does not have the parcel yet."""
+    """The worker does not have the payload yet."""
 
 
 class CannotUnpack(RuntimeError):
     pass
 
 
-class Parcel:
+class Payload:
     """A function that each worker unpacks once.
 
     With ``own_modules``, the modules that are not installed go with it as they are now. A worker

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 _RARELY_DRAWN = 30  # times the weight of a hit that the variance leads one to expect
+_USUAL_ERROR = 0.05  # an audit is no laxer than for this
 
 
 def effective_size(log_weights: np.ndarray) -> float:
@@ -17,6 +18,17 @@ def effective_size(log_weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def unsampled(log_weights: np.ndarray, log_probability: float, variance: float) -> np.ndarray:
-    """Which hits a sampler of this relative variance draws too seldom for its error bar."""
-    return log_weights > log_probability + math.log(_RARELY_DRAWN * (1 + variance))
+def unsampled(
+    log_weights: np.ndarray, log_probability: float, variance: float, error: float
+) -> np.ndarray:
+    """Which hits a sampler of this relative variance draws too seldom for its error bar.
+
+    A smaller error takes a larger run, which draws heavier weights often enough.
+    """
+    limit = _RARELY_DRAWN * (1 + variance) * max(_USUAL_ERROR / error, 1)
+    return log_weights > log_probability + math.log(limit)
+
+
+def log_negligible_share(error: float) -> float:
+    """Of the probability, that a sampler may leave out."""
+    return math.log(min(error, _USUAL_ERROR) / 2)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._engine.results.estimates import counted
+from ...shared.audit import log_negligible_share
 from ...shared.sizing import STEADY, Replicates, steady_trial
 from .importance.proposal import Shifts
 from .importance.search import Found, audit, climb, is_linear
@@ -45,9 +46,9 @@ def choose(problem: Problem, survey: Survey) -> Choice:
     if problem.setting.layout.slots and steer is not False:
         found = climb(problem, survey.forecast, survey.peaks[-len(survey.peaks) // 10])
         found, log_missed = audit(problem, found, survey.slopes)
-    learning = Learning(problem, survey.keys[0], found and found.for_error(error))
+    learning = Learning(problem, survey.keys[0], found)
     log_share = learning.lesson.log_missed
-    faulted = log_missed > -math.inf or log_share > math.log(min(error, 0.05) / 2)
+    faulted = log_missed > -math.inf or log_share > log_negligible_share(error)
     if found and not faulted and (_fits(found) or steer):
         return Choice(_shifted(problem, found), learning.lesson)
     trials, first = _split(problem, learning), learning

@@ -39,6 +39,10 @@ class Setting:
         """Of one path while it runs."""
         return 3 * self.state_bytes + 16 * self.features.size + 64 * self.columns + 160
 
+    def least_rows(self, rows: int) -> int:
+        """Of a block, among so many. Workers need two, but over many steps their overhead tells."""
+        return min(-(-rows // 2), 1024) if self.event.horizon <= 100 else 4096
+
     def at(self, levels: Any) -> "Setting":
         return replace(self, event=self.event.at(levels))
 

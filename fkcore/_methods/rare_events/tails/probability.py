@@ -156,11 +156,11 @@ def _answer_all(
             if not choice.trial:
                 return answers, choice
             trial = choice.trial.sums
-            served = int(
+            answered = int(
                 np.cumprod(trial.variances <= _SHARED * max(trial.variances[0], 0.02)).sum()
             )
-            answer = Answer(question, choice, levels[:served], keep_paths=keep_paths)
-            answer.complete(error, part, trial.needed(error, FINAL_REPLICATES, slice(served)))
+            answer = Answer(question, choice, levels[:answered], keep_paths=keep_paths)
+            answer.complete(error, part, trial.needed(error, FINAL_REPLICATES, slice(answered)))
             if answer.run.sums.log_values[0] == -np.inf:
                 return answers, choice
         answers.append(answer)

@@ -56,10 +56,25 @@ class Problem:
 
         ``options`` are those of `Paths`, and ``uniforms``: whether to replay those too.
         """
-        setting, uniforms = (
-            self.setting.at(self.setting.event.threshold),
-            options.pop("uniforms", 0),
-        )
+        return self._run(learn, rows, 1, step_bytes, **options)[0]
+
+    def pilots(
+        self, gather: Callable[[Paths], Learned], rows: int, step_bytes: int
+    ) -> list[Learned]:
+        """The same of independent paths, in parts that workers can share."""
+        parts = -(-rows // self.setting.least_rows(rows))
+        return self._run(gather, -(-rows // parts), parts, step_bytes)
+
+    def _run(
+        self,
+        learn: Callable[[Paths], Learned],
+        rows: int,
+        parts: int,
+        step_bytes: int,
+        uniforms: bool = False,
+        **options: Any,
+    ) -> list[Learned]:
+        setting = self.setting.at(self.setting.event.threshold)
         horizon = setting.event.horizon
 
         def task(block: Block) -> tuple[Learned, list[Remark]]:
@@ -71,9 +86,10 @@ class Problem:
             return learned, list(paths.simulator.remarks)
 
         row_bytes = setting.row_bytes + step_bytes * (horizon + 1)
-        sizes = {"particles": rows, "steps": horizon, "row_bytes": row_bytes}
-        [(learned, remarks)] = self.budget.run(task, here=True, **sizes)
+        sizes = {"particles": rows, "steps": horizon, "row_bytes": row_bytes, "batched": False}
+        results = self.budget.run(task, here=parts == 1, replicates=[parts], **sizes)
+        remarks = [remark for _, own in results for remark in own]
         self.remarks.update(dict.fromkeys(remarks))
         if any(kind == "crossing" for kind, _ in remarks):
             raise MisalignedError
-        return learned
+        return [learned for learned, _ in results]

@@ -141,13 +141,15 @@ def _answer_all(
     """From the likeliest down. Steady earlier runs are extended."""
     runs, kept = [], {run.probabilities[0]: run for run in earlier if run.answer.steady}
     while wanted.size:
-        budget, served = question.part(wanted.size), wanted[wanted >= wanted[0] / _SHARED]
+        budget, answered = question.part(wanted.size), wanted[wanted >= wanted[0] / _SHARED]
         most = _MOST_PATHS * question.problem.setting.event.horizon
         budget = budget.part(min(most / max(budget.left, 1), 1))
         run, needed = (
-            (kept[served[0]], 0.0) if served[0] in kept else _aim(question, served, error, budget)
+            (kept[answered[0]], 0.0)
+            if answered[0] in kept
+            else _aim(question, answered, error, budget)
         )
-        least = 1 / (1 - served[0]) / error**2 if served[0] > 0.5 else 0
+        least = 1 / (1 - answered[0]) / error**2 if answered[0] > 0.5 else 0
         run.answer.complete(error, budget, needed, least)
         if run.answer.run.sums.log_values[0] == -np.inf:
             level, choice = run.answer.levels[0], run.answer.choice
@@ -155,17 +157,17 @@ def _answer_all(
                 report.out_of_reach(question.problem, level, choice, "tail_quantile")
             )
         runs.append(run)
-        wanted = wanted[len(served) :]
+        wanted = wanted[len(answered) :]
     return runs
 
 
 def _aim(
-    question: Question, served: np.ndarray, error: float, budget: Budget
+    question: Question, answered: np.ndarray, error: float, budget: Budget
 ) -> tuple[QuantileRun, float]:
     """Try levels until one has the right probability. Also gives a replicate's size."""
-    log_wanted, found = math.log(served[0]), None
+    log_wanted, found = math.log(answered[0]), None
     curve = levels, logs = question.learn(
-        functools.partial(_rough_curve, served[0]), np.inf, budget.part(1 / 4)
+        functools.partial(_rough_curve, answered[0]), np.inf, budget.part(1 / 4)
     )
     for attempt in range(_MOST_ATTEMPTS):
         level, atom = _level_on(curve[0], curve[1], log_wanted)
@@ -178,7 +180,7 @@ def _aim(
             continue
         found, exceedance = (choice, level, atom), Exceedance.of(choice.trial, atom)
         excess = choice.trial.sums.log_values[0] - log_wanted
-        if excess > math.log(_MOST) and level > -np.inf and exceedance.level(served[0]) > level:
+        if excess > math.log(_MOST) and level > -np.inf and exceedance.level(answered[0]) > level:
             curve = exceedance.curve()
         elif excess < math.log(_LEAST) and atom is None and level > -np.inf:
             curve = levels, logs = (
@@ -190,7 +192,7 @@ def _aim(
     if not found:
         raise RuntimeError(report.out_of_reach(question.problem, level, choice, "tail_quantile"))
     choice, level, atom = found
-    quantiles = [max(exceedance.level(probability), level) for probability in served]
+    quantiles = [max(exceedance.level(probability), level) for probability in answered]
     judged_at = np.array([level, *quantiles, np.inf])
     trial = Replicates().add(
         sums_by_level(
@@ -203,7 +205,7 @@ def _aim(
         exceedance.size,
     )
     answer = Answer(question, choice, judged_at, judged := slice(1, -1))
-    return QuantileRun(answer, served, atom), trial.needed(error, FINAL_REPLICATES, judged)
+    return QuantileRun(answer, answered, atom), trial.needed(error, FINAL_REPLICATES, judged)
 
 
 def _rough_curve(probability: float, problem: Problem, survey: Survey) -> tuple[np.ndarray, ...]:

@@ -101,7 +101,7 @@ class MethodRun:
             replicates=[populations],
             steps=horizon,
             row_bytes=row_bytes,
-            least_rows=1024 if horizon <= 100 else 4096,  # or the steps' overhead adds up
+            least_rows=setting.least_rows(particles * populations),
             log_estimates=lambda counted: counted[0].logs[:, 0],
         )
         logs = np.concatenate([block.logs for block in blocks]).reshape(self.replicates, parts, -1)

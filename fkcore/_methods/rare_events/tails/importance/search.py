@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtri_exp
 
-from ....shared.audit import effective_size, unsampled
+from ....shared.audit import effective_size, log_negligible_share, unsampled
 from ..paths import Paths
 from ..problem import Problem
 from .forecast import Forecast, fit_forecast
@@ -31,10 +31,6 @@ class Found(NamedTuple):
     log_probability: float
     variance: float  # of one path, relative
     modes: int = 1
-
-    def for_error(self, error: float) -> "Found":
-        """As an audit should see it: a larger run draws heavier weights often enough."""
-        return self._replace(variance=(1 + self.variance) * max(0.05 / error, 1) - 1)
 
 
 class Round(NamedTuple):
@@ -89,13 +85,16 @@ def audit(problem: Problem, found: Found | None, slopes: np.ndarray) -> tuple[Fo
 
     ``slopes`` are the directions that move each coordinate of the state most.
     """
+    error = problem.options.relative_error
     for _ in range(_MOST_MODES):
         wide = _wide(problem, slopes, found)
         if (rows := problem.pilot_size(1 / 16, _WIDE_PATHS, 8)) < 32:
             return found, -math.inf
-        audited = found and found.for_error(problem.options.relative_error)
-        log_missed, owed = problem.pilot(functools.partial(_look, audited, wide), rows, 8)
-        if log_missed == -math.inf or (found and not _matters(problem, found, log_missed)):
+        parts = problem.pilots(functools.partial(_hits, found, wide), rows, 8)
+        log_missed, owed = _missed(found, wide, np.concatenate(parts), rows, error)
+        # A mode is cheap to add, so one of half a negligible share is taken too.
+        least = found.log_probability + log_negligible_share(error) if found else -math.inf
+        if log_missed <= least - math.log(2):
             return found, -math.inf
         best = np.argsort(-owed)[:3]
         mode = Shifts((), wide.directions[:, :, best], owed[best] / owed[best].sum())
@@ -110,12 +109,6 @@ def audit(problem: Problem, found: Found | None, slopes: np.ndarray) -> tuple[Fo
         if run.variance > 10 * _GOOD:
             break
     return found, log_missed
-
-
-def _matters(problem: Problem, found: Found, log_missed: float) -> bool:
-    return log_missed > found.log_probability + math.log(
-        min(problem.options.relative_error, 0.05) / 4
-    )
 
 
 def _follow(problem: Problem, proposal: Shifts) -> Round | None:
@@ -161,25 +154,29 @@ def _wide(problem: Problem, slopes: np.ndarray, found: Found | None) -> Shifts:
     return Shifts((), np.concatenate(scaled, axis=2), np.full(count, 1 / count))
 
 
-def _look(found: Found | None, wide: Shifts, paths: Paths) -> tuple[float, np.ndarray]:
-    """The log of the probability that the proposal leaves out, and each direction's part."""
-    known = found.proposal if found else Shifts(shares=np.empty(0))
-    both = Shifts.of((0, known), (1, wide))
-    own, hits = both.shares > 0, [np.empty((0, len(both.shares)))]
+def _hits(found: Found | None, wide: Shifts, paths: Paths) -> np.ndarray:
+    """Of wide paths: their log-densities in each component of the proposal, and of their own."""
+    both = Shifts.of((0, found.proposal if found else Shifts()), (1, wide))
+    hits, event = [np.empty((0, len(both.shares)))], paths.setting.event
     for t in paths.steps(hits):
         both.advance(t, paths)
-        if paths.setting.event.counts_at(t):
-            hits.append(
-                paths.now["log_ratios"][paths.now["score"] >= paths.setting.event.threshold]
-            )
-    ratios = np.concatenate(hits)
-    if found and len(ratios):
-        log_weights = -mixed(ratios[:, ~own], known.shares)
-        ratios = ratios[unsampled(log_weights, found.log_probability, found.variance)]
-    if not len(ratios):
+        if event.counts_at(t):
+            hits.append(paths.now["log_ratios"][paths.now["score"] >= event.threshold])
+    return np.concatenate(hits)
+
+
+def _missed(
+    found: Found | None, wide: Shifts, hits: np.ndarray, rows: int, error: float
+) -> tuple[float, np.ndarray]:
+    """The log of the probability that the proposal leaves out, and each direction's part."""
+    known, own = np.hsplit(hits, [-len(wide.shares)])
+    if found and len(hits):
+        log_weights = -mixed(known, found.proposal.shares)
+        own = own[unsampled(log_weights, found.log_probability, found.variance, error)]
+    if not len(own):
         return -math.inf, np.empty(0)
-    log_weights = -mixed(ratios[:, own], wide.shares)
-    owed = np.exp(ratios[:, own] + 2 * log_weights[:, None] - log_weights.max()).sum(axis=0)
+    log_weights = -mixed(own, wide.shares)
+    owed = np.exp(own + 2 * log_weights[:, None] - log_weights.max()).sum(axis=0)
     # A lucky hit or two must not raise an alarm: they count as the next one does.
     log_weights = np.minimum(log_weights, np.sort(log_weights)[-3:][0])
-    return float(logsumexp(log_weights)) - math.log(paths.block.particles), owed
+    return float(logsumexp(log_weights)) - math.log(rows), owed

@@ -131,9 +131,9 @@ class _Source:
     def _by_counts(self, slot: Slot, counts: np.ndarray) -> np.ndarray:
         width, owners = math.prod(slot.share), np.repeat(np.arange(len(counts)), counts)
         ranks = np.arange(len(owners)) - (counts.cumsum() - counts)[owners]
-        own, served = self._z[slot.columns].reshape(slot.counted, width, -1), ranks < slot.counted
+        own, reached = self._z[slot.columns].reshape(slot.counted, width, -1), ranks < slot.counted
         z = self._rng.standard_normal((len(owners), width)) * (self._held <= 0)
-        z[served] = own[ranks[served], :, owners[served]]
+        z[reached] = own[ranks[reached], :, owners[reached]]
         self.used[slot.columns] = (np.arange(slot.counted)[:, None] < counts).repeat(width, axis=0)
         return z
 

@@ -38,7 +38,7 @@ class Learning:
             keys = keys._replace(
                 push=push._replace(aim=aim if push.forecast.distance(aim) < 12 else push.aim)
             )
-        self.pilot = Pilot(keys, None, reach, steers)
+        self.pilot = Pilot(keys, None, reach, steers, problem.options.relative_error)
         self.lesson = self._run(replace(self.pilot, audited=found), uniforms=True)
 
     @property

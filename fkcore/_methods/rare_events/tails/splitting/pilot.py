@@ -55,6 +55,7 @@ class Pilot:
     earlier: Guide | None
     log_reach: float
     steers: bool
+    error: float  # that is asked for
     audited: Found | None = None
     spread_share: float = 0.15
     second_moments: bool = False
@@ -147,7 +148,7 @@ class Pilot:
         event, by_hits, by_leaps = paths.setting.event, [], []
         for t, (step, fit) in enumerate(zip(steps, fits, strict=True)):
             before, after = step.audited[0] + fit.before, step.audited[1] + fit.after
-            missed = unsampled(after, found.log_probability, found.variance)
+            missed = unsampled(after, found.log_probability, found.variance, self.error)
             logs = (step.moves.log_masses + fit.after)[missed]
             by_hits.append(
                 logs[(step.moves.scores[missed] >= event.threshold) & event.counts_at(t)]
