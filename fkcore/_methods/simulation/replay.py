@@ -31,6 +31,10 @@ NOT_REPEATED = (
     "generator of its own that is not seeded (draw from rng, or pass reseed=), for the clock, and "
     "for state that one run leaves to the next, such as a global list or a default argument."
 )
+REWOUND = (
+    "simulate copies, rewinds or reseeds a generator to get the same draws twice, which a replay "
+    "would not keep equal. Draw the common numbers once, keep them in a list, and use that twice."
+)
 _GLOBAL_GENERATORS = threading.RLock()
 _RANDOM_INSTANCE = random.expovariate.__self__  # type: ignore[attr-defined]
 
@@ -114,7 +118,8 @@ class TapeReplay:
 
     def __call__(self, simulate: Callable[..., Any] | None = None) -> np.ndarray:
         simulator, reports = self.simulator.get(), list[float]()
-        with simulator.player(np.random.default_rng(0)) as player:
+        seed = next(filter(None, self.tape)).words  # for what comes after the tape
+        with simulator.player(np.random.default_rng(seed)) as player:
             player.simulate = simulate or player.simulate
             player.run(self.tape, self.levels, math.inf, reports)
         return np.array(reports, dtype=float)
@@ -127,6 +132,9 @@ class _Spawning(np.random.Generator):
 
     def spawn(self, n_children: int) -> list[Any]:
         return [self.player.spawned() for _ in range(n_children)]
+
+    def __reduce__(self) -> Any:
+        raise RuntimeError(REWOUND)
 
 
 class Player:
@@ -141,6 +149,7 @@ class Player:
         self._streams, self._seeders = list[Any](), list[np.random.RandomState]()
         self._segment, self._count = Segment(np.empty(0, np.uint64), []), 0
         self.swallowed = False
+        self.on_normal: Callable[[], None] | None = None
         self._stream(NUMPY)
 
     def run(
@@ -216,6 +225,8 @@ class Player:
             return None
         if (z := next(self._kept_normals, None)) is None:
             z = self._normals.at(self._site()) if self._in_future else next(self._normals.plain)
+        if self.on_normal:
+            self.on_normal()
         if self._climbs is not None:
             self._climbs[-1].append((self._site(), z))
         self._segment.normals.append(z)

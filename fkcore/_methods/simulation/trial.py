@@ -5,8 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..._engine.running.blocks import Block
-from .replay import NOT_REPEATED, NUMPY, RANDOM, Player, WholeRuns
+from .replay import MOST_SOURCES, NOT_REPEATED, NUMPY, RANDOM, REWOUND, Player, WholeRuns
 
 RUNS = 8  # each is made twice
 
@@ -21,7 +23,7 @@ def habits(simulator: WholeRuns, block: Block) -> Habits:
     used, ends, late = set[int](), list[list[Any]](), False
     with simulator.player(block.rng) as player:
         block.advance(1)
-        player.run([], [], math.inf)  # what a first run imports or compiles may draw too
+        first = player.run([], [], math.inf)  # what it imports or compiles may draw too
         for _ in range(RUNS):
             block.advance(2)
             player.simulate, log, again = simulator.simulate, list[float](), list[float]()
@@ -43,13 +45,30 @@ def habits(simulator: WholeRuns, block: Block) -> Habits:
                 f"simulate seeds {name} itself, so every run has the same noise. Drop that call: "
                 "simulation_probability seeds it."
             )
-    if not used and not simulator.reseed:
+    if not (used or simulator.reseed or any(part and part.normals for part in first.tape)):
         raise RuntimeError(
             "simulate drew nothing from rng, random or numpy.random. Draw from rng. If the model "
             "has a generator of its own, pass reseed=, a function that seeds it from an integer."
         )
     sources = tuple(sorted(used))
-    return Habits(sources, _needs_words(replace(simulator, sources=sources), block), not late)
+    _refuse_rewinding(simulator := replace(simulator, sources=sources), block)
+    return Habits(sources, _needs_words(simulator, block), not late)
+
+
+def _refuse_rewinding(simulator: WholeRuns, block: Block) -> None:
+    places = list[int]()
+
+    def note() -> None:
+        if len(positions := player.positions()) < MOST_SOURCES:  # or some are not among them
+            spare_normal = np.random.get_state()[3]  # noqa: NPY002
+            places.append(hash((*positions, spare_normal)))
+
+    with simulator.player(block.rng) as player:
+        block.advance(1)
+        player.on_normal = note
+        player.run([], [], math.inf)
+    if len(set(places)) < len(places):
+        raise RuntimeError(REWOUND)
 
 
 def _needs_words(simulator: WholeRuns, block: Block) -> bool:

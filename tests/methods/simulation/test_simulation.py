@@ -1,6 +1,7 @@
 """simulation_probability against exact answers, and what it says of a simulator that is unfit."""
 
 import contextlib
+import copy
 import itertools
 import pickle
 import random
@@ -43,7 +44,7 @@ def agrees(p, exact):
 @pytest.mark.parametrize(
     ("simulate", "reseed"),
     [
-        (lambda rng, report: game(rng.spawn(2)[1].random, report), None),
+        (lambda rng, report: game(rng.spawn(12)[11].random, report), None),
         (lambda rng, report: game(random.random, report), None),
         (lambda rng, report: game(np.random.random, report), None),
         (lambda rng, report: game(OWN.random, report), OWN.seed),
@@ -230,6 +231,14 @@ def seeds_itself(rng, report):
     game(random.random, report)
 
 
+def compares_two_policies(rng):
+    seed, totals = rng.random(), []
+    for rate in (1, 2):
+        random.seed(seed)
+        totals.append(random.expovariate(rate))
+    return totals[0] - totals[1]
+
+
 def strays_when_high(rng, report):
     game(rng.random, lambda coins: report(coins + (coins > 5) * OWN.random() / 2))
 
@@ -240,6 +249,8 @@ def strays_when_high(rng, report):
         (lambda rng, report: report(np.random.default_rng().random()), "did not repeat"),
         (lambda rng, report: report(next(RUNS)), "did not repeat"),
         (strays_when_high, "did not repeat"),
+        (compares_two_policies, "same draws twice"),
+        (lambda rng: copy.deepcopy(rng).normal() - rng.normal(), "same draws twice"),
         (seeds_itself, "seeds random itself"),
         (lambda rng, report: game(random.Random(1).random, report), "drew nothing"),
         (lambda rng, report: report(rng.random() * np.nan), "NaN at report 1"),

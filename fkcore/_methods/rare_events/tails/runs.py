@@ -81,7 +81,7 @@ class MethodRun:
     def __init__(self, method: Method, replicates: int, keep_paths: bool = False) -> None:
         self.method, self.replicates, self._keep_paths = method, replicates, keep_paths
         self.sums, self.hits, self.samples = Replicates(), list[Peaks](), list[PathSample]()
-        self.quasi, self._lines = False, 0
+        self.quasi = False
 
     def add(self, problem: Problem, size: int) -> "MethodRun":
         """So many more paths in each replicate, as one population or a few."""
