@@ -1,9 +1,9 @@
 import gc
+import os
 import signal
 
 import numpy as np
 import pytest
-from _pytest import runner
 from hypothesis import settings
 
 import fkcore as fk
@@ -17,8 +17,11 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 # Or the collector spends its time on the many objects of numba, SciPy and pytest.
 gc.set_threshold(50_000)
 
-# pytest would name the running test in the environment, and a changed one gets new workers.
-runner._update_current_test_var = lambda *arguments: None
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call():
+    """pytest names the running test in the environment, and a changed one gets new workers."""
+    os.environ.pop("PYTEST_CURRENT_TEST", None)
 
 
 @pytest.fixture

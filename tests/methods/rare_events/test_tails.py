@@ -149,7 +149,7 @@ def test_replicates_that_tie_on_a_lattice_keep_an_error_bar():
 @pytest.mark.parametrize("steer", [None, False])
 def test_unbiased_with_a_starved_pilot(steer):
     options = {"horizon": 3, "max_cost": 3000, "qmc": False, "steer": steer}
-    values = [table_4(state, 3.5, rng=seed, **options).value for seed in range(150)]
+    values = [table_4(state, 3.5, rng=seed, **options).value for seed in range(220)]
     exact = stats.norm.sf(3.5 / 3**0.5)
     assert abs(np.mean(values) - exact) < 4.5 * stats.sem(values) < 0.1 * exact
 
@@ -202,6 +202,11 @@ def test_impossible_event_says_how_far_it_got():
         table_4(state, 11, COINS, max_cost=1e6)
     with pytest.raises(RuntimeError, match="a score of 0 at"):
         table_4(lambda t, x: 0 * x, 1, max_cost=5120)
+
+
+def test_an_event_out_of_reach_of_unseen_noise_points_to_rng():
+    with pytest.raises(RuntimeError, match="draw the noise from a method of rng"):
+        table_4(state, 1000, out_of_reach(GAUSSIAN), max_cost=1e5)
 
 
 def test_short_budget_is_kept_and_names_the_one_needed():

@@ -81,7 +81,7 @@ def tail_probability(
     keep_paths : bool
         Return a weighted sample of the paths given the event. It needs a single threshold.
     rng, workers, executor, progress, checkpoint
-        As in `normalizer`. Workers share the trials and the final run.
+        As in `normalizer`. Workers share the trials, the final run and one of the audits.
 
     Returns
     -------

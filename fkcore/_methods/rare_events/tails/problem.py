@@ -78,7 +78,8 @@ class Problem:
         horizon = setting.event.horizon
 
         def task(block: Block) -> tuple[Learned, list[Remark]]:
-            paths = Paths(setting, block, probed=bool(setting.layout.slots), **options)
+            probed = bool(setting.layout.slots) and block.index == 0
+            paths = Paths(setting, block, probed=probed, **options)
             learned = learn(paths)
             replay = Replay(paths.simulator, block, _REPLAYED * rows * horizon)
             replay.check_alignment(paths.probes)
