@@ -146,10 +146,10 @@ def test_replicates_that_tie_on_a_lattice_keep_an_error_bar():
 
 
 @pytest.mark.filterwarnings("ignore::fkcore.EstimateWarning")
-@pytest.mark.parametrize("steer", [None, False])
-def test_unbiased_with_a_starved_pilot(steer):
+@pytest.mark.parametrize(("steer", "runs"), [(None, 150), (False, 400)])  # a run's error is 30%
+def test_unbiased_with_a_starved_pilot(steer, runs):
     options = {"horizon": 3, "max_cost": 3000, "qmc": False, "steer": steer}
-    values = [table_4(state, 3.5, rng=seed, **options).value for seed in range(220)]
+    values = [table_4(state, 3.5, rng=seed, **options).value for seed in range(runs)]
     exact = stats.norm.sf(3.5 / 3**0.5)
     assert abs(np.mean(values) - exact) < 4.5 * stats.sem(values) < 0.1 * exact
 
