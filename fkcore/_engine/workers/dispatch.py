@@ -1,5 +1,6 @@
 """The one way in which work is shared out: blocks of replicates and single particles alike."""
 
+import math
 import multiprocessing
 import time
 import warnings
@@ -22,6 +23,7 @@ from .processes import kill_pools, pool_of
 Done = Callable[[range, list[Any]], None]  # some items, by their places, and their results
 
 _TASK_SECONDS = 0.25  # far above the 20 ms that a scheduler spends on a task
+_LEAST_SECONDS = 0.05  # of a task, unless a worker would then have none
 _SECONDS_HERE = 1e-3
 _POLL_SECONDS = 0.2  # an endless wait would not see Ctrl-C on Windows
 _WORKERS_IF_UNKNOWN = 8
@@ -222,9 +224,13 @@ class _Tasks:
     def _next(self, workers: int) -> range:
         """Tasks shrink towards the end, so that the workers finish together."""
         places = self.waiting.popleft()
-        seconds = _TASK_SECONDS if workers else _SECONDS_HERE
-        size = int(seconds / max(self._job.seconds.get(self._kind, 1.0), 1e-7))
-        size = max(min(size, len(places) // (2 * workers)) if workers else size, 1)
+        each = max(self._job.seconds.get(self._kind, 1.0), 1e-7)
+        if workers:
+            least = min(_LEAST_SECONDS / each, math.ceil(len(self._items) / workers))
+            wanted = min(_TASK_SECONDS / each, max(len(places) // (2 * workers), least))
+        else:
+            wanted = _SECONDS_HERE / each
+        size = max(int(wanted), 1)
         if len(places) > size:
             self.waiting.appendleft(places[size:])
         return places[:size]
