@@ -60,7 +60,7 @@ def _refuse_rewinding(simulator: WholeRuns, block: Block) -> None:
 
     def note() -> None:
         if len(positions := player.positions()) < MOST_SOURCES:  # or some are not among them
-            spare_normal = np.random.get_state()[3]  # noqa: NPY002
+            spare_normal = np.random.get_state(legacy=False)["has_gauss"]  # noqa: NPY002
             places.append(hash((*positions, spare_normal)))
 
     with simulator.player(block.rng) as player:
