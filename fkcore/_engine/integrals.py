@@ -181,6 +181,4 @@ def pool(blocks: list[Sums]) -> Estimate:
         cost=sum(block.cost for block in blocks),
         zero_is_a_miss=all(block.indicator for block in blocks),
     )
-    for message in dict.fromkeys(message for block in blocks for message in block.warnings):
-        estimate = with_warning(estimate, message)
-    return estimate
+    return with_warning(estimate, *(message for block in blocks for message in block.warnings))

@@ -134,6 +134,16 @@ def checked(
     return state
 
 
+def drawn(initial: Callable[..., State], rng: np.random.Generator, count: int) -> State:
+    """Call a user's ``initial``, for `checked`."""
+    return checked("initial", 0, checks.call("initial", 0, initial, rng, count), count)
+
+
+def moved(step: Callable[..., State], rng: np.random.Generator, t: int, x: State) -> State:
+    """The same of a ``step``, which gets a copy of x."""
+    return checked("step", t, checks.call("step", t, step, rng, t, copy(x)), size(x), x, given=x)
+
+
 def failed_rows(state: State) -> np.ndarray | None:
     """A mask of the rows that hold NaN or +inf, if there are any."""
     failed: np.ndarray | None = None

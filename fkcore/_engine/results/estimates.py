@@ -139,9 +139,7 @@ class Estimate:
     def _quantile(self, level: float) -> Numbers:
         from scipy.special import stdtrit
 
-        if not 0 < checks.number("level", level) < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, as 0.95 does, not {level}.")
-        return stdtrit(self._dof, (1 + level) / 2)
+        return stdtrit(self._dof, (1 + checks.level(level)) / 2)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -284,12 +282,14 @@ def plain(array: Any) -> Numbers:
 
 
 def extend(estimate: Estimate, kind: type[Result], **more: Any) -> Result:
-    """The same estimate as a subclass ``kind``, with its further fields or changed ones."""
-    parts = {field.name: getattr(estimate, field.name) for field in dataclasses.fields(Estimate)}
-    return kind(**(parts | more))
+    """The same estimate as a ``kind``, with the fields that both have, and further or new ones."""
+    shared = kind.__dataclass_fields__.keys() & estimate.__dataclass_fields__.keys()
+    return kind(**({name: getattr(estimate, name) for name in shared} | more))
 
 
-def with_warning(estimate: Result, message: str) -> Result:
-    """Issue a warning, and keep it in the estimate's notes."""
-    checks.warn(message)
-    return dataclasses.replace(estimate, notes=(*estimate.notes, message))
+def with_warning(estimate: Result, *messages: str | None) -> Result:
+    """Issue a warning for each different message that there is, and keep it in the notes."""
+    issued = tuple(dict.fromkeys(filter(None, messages)))
+    for message in issued:
+        checks.warn(message)
+    return dataclasses.replace(estimate, notes=(*estimate.notes, *issued)) if issued else estimate

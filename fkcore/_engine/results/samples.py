@@ -104,8 +104,7 @@ class WeightedSample:
         >>> round(z.summary()["rate"].mean, 1)
         0.5
         """
-        if not 0 < checks.number("level", level) < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, as 0.95 does, not {level}.")
+        checks.level(level)
         (x, weights), summary = self._weighted(), Summary()
         summary.level, ends = level, [(1 - level) / 2, (1 + level) / 2]
         for name, values in named_columns(x):

@@ -57,6 +57,13 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     return float(value)
 
 
+def level(value: Any) -> float:
+    """Of an interval."""
+    if not 0 < number("level", value) < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, as 0.95 does, not {value}.")
+    return float(value)
+
+
 def flag(name: str, value: Any, optional: bool = False) -> Any:
     """True or False, or if ``optional`` None."""
     if isinstance(value, bool | np.bool_ | int) and value in (0, 1):
@@ -171,8 +178,8 @@ def on_levels(result: Any, levels: Any) -> Any:
         return result
     exact = result.astype(FLOAT)
     with np.errstate(over="ignore"):
-        for level in np.ravel(levels):
-            exact[result == result.dtype.type(level)] = level
+        for value in np.ravel(levels):
+            exact[result == result.dtype.type(value)] = value
     return exact
 
 
@@ -181,6 +188,17 @@ def scores(t: int | None, result: Any, rows: int, given: Any, ceiling: float) ->
     array = np.minimum(values("score", t, on_levels(result, ceiling), rows, scan=False), ceiling)
     refuse_nan_or_inf("score", t, array, given, advice.FAILED_SCORE)
     return array
+
+
+def stops(t: int | None, stop: Any, times: np.ndarray, x: Any) -> np.ndarray:
+    """Call ``stop``, which must say True or False of each row."""
+    stopped = np.asarray(call("stop", t, stop, times, x))
+    if stopped.dtype != bool or stopped.shape != times.shape:
+        raise ValueError(
+            f"stop returned dtype {stopped.dtype} and shape {stopped.shape}{at_step(t)}. "
+            f"Return True or False for each particle: shape {times.shape}."
+        )
+    return stopped
 
 
 def finite_rows(

@@ -94,8 +94,7 @@ class Forecaster:
         like = self.watch(start - 1, x)
         moments = Moments(like, 1, steps, self.watch.levels)
         for t in range(start, start + steps) if living else ():
-            moved = checks.call("step", t, chain.step, block.rng, t, states.copy(x))
-            x = states.checked("step", t, moved, len(theta), x, given=x)
+            x = states.moved(chain.step, block.rng, t, x)
             moments.record(t - start, self.watch(t, x, like), equal, np.zeros(1))
             block.advance(len(theta))
         return moments.tables, x

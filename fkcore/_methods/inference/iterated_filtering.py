@@ -211,7 +211,7 @@ class Maximizer(NamedTuple):
         )
         doubts = [_OTHER_MAXIMA] * (len(chosen) < len(ends))
         doubts += _doubts(logs[chosen, -kept:], likelihood)
-        return functools.reduce(with_warning, doubts, fit), variances[chosen].mean(axis=0)
+        return with_warning(fit, *doubts), variances[chosen].mean(axis=0)
 
     def likelihood(self, theta: np.ndarray) -> Estimate:
         self.running.announce("measuring the likelihood")

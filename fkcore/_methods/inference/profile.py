@@ -80,8 +80,6 @@ class Profile:
 
     def _curve(self, level: float) -> tuple[np.ndarray, np.ndarray, float]:
         """A fine grid, the local quadratic fits on it, and the cutoff."""
-        if not 0 < checks.number("level", level) < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, as 0.95 does, not {level}.")
         z = np.array([self._scale.coordinates(np.array([value]))[0] for value in self.values])
         logs = self.log_likelihoods.clip(self.log_likelihoods.max() - 100)
         # A fit far down its side is neither quadratic nor well maximized, so it counts for less.
@@ -109,7 +107,7 @@ class Profile:
         share = min(
             np.square(slope * errors).sum() / max(-2 * bend @ logs, 1e-300), 4 * errors.min()
         )
-        cutoff = curve.max() - chdtri(1, 1 - level) / 2 * (1 + share)
+        cutoff = curve.max() - chdtri(1, 1 - checks.level(level)) / 2 * (1 + share)
         return values, curve, cutoff
 
     def _ends(self, level: float) -> tuple[tuple[float, float], str | None]:

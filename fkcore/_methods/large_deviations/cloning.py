@@ -147,9 +147,7 @@ def scgf(
         raw = _stack([rate.uncorrected for rate in rates])
         result = extend(_stack(rates), GrowthRate, uncorrected=raw)
     notes = [f"At k = {x:g}: {n}" for x, rate in zip(tilts, rates, strict=True) for n in rate.notes]
-    for note in notes:
-        checks.warn(note)
-    return extend(result, GrowthRate, uncorrected=result.uncorrected, notes=tuple(notes))
+    return with_warning(extend(result, GrowthRate, notes=()), *notes)
 
 
 # Of k: the model, its steps, those of its burn-in, and the time that a step stands for.

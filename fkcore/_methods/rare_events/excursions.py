@@ -86,8 +86,7 @@ class _Excursions:
         self.task, self.block = task, block
         self.shape = block.replicates, block.particles
         rows = block.replicates * block.particles
-        x = checks.call("initial", 0, task.chain.initial, block.rng, rows)
-        self.x = states.copy(states.checked("initial", 0, x, rows))
+        self.x = states.copy(states.drawn(task.chain.initial, block.rng, rows))
         self.t, self.families = np.zeros(rows, dtype=np.int64), np.arange(rows)
         self.best = self._scores(0, self.t.copy(), self.x)
         self.alive = np.ones(rows, dtype=bool)
@@ -140,13 +139,7 @@ class _Excursions:
 
         scores = self._scores(latest, t, x)
         self.highest = max(self.highest, scores.max())
-        stopped = np.asarray(checks.call("stop", latest, task.stop, t, x))
-        if stopped.dtype != bool or stopped.shape != rows.shape:
-            raise ValueError(
-                f"stop returned dtype {stopped.dtype} and shape {stopped.shape} at step {latest}. "
-                f"Return True or False for each particle: shape {rows.shape}."
-            )
-        going = ~stopped | (scores == task.target)
+        going = ~checks.stops(latest, task.stop, t, x) | (scores == task.target)
         self.best[rows] = np.maximum(self.best[rows], scores)
         if not going.all():
             lost = rows[~going]

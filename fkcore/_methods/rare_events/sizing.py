@@ -12,7 +12,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..._engine.core import states
-from ..shared.sizing import STEADY, Budget, Replicates, extend_to, shortfall_of
+from ..shared.sizing import (
+    BETTER_SCORE,
+    STEADY,
+    Budget,
+    Replicates,
+    doubt_of_convergence,
+    extend_to,
+)
 from ..shared.weighted_sample import BlockSample
 from .excursions import Hits
 
@@ -21,6 +28,9 @@ _GROWTH = 4
 _TRIAL_SHARE = 0.02  # of the budget. Past it, trials go on only if they are getting steadier
 _LED = 3  # the spread of replicates that one or two carry
 _MARGIN = 0.8  # the share of the budget that is planned for, since the cost of a run is random
+_REMEDY = (
+    f'{BETTER_SCORE} If one rare move can make the hit, use tail_probability with when="ever".'
+)
 
 # Of the particles, the replicates, the most moves, and whether it is the final run.
 Simulate = Callable[[int, int, int, bool], list[Hits]]
@@ -91,18 +101,11 @@ class SizedSplitting:
         final, trial, budget = self._final, self._trials[-1], self._budget
         if not final or final.sums.log_values[0] == -np.inf:
             return None
-        if self._hopeless() or final.spread > STEADY or trial.sums.exceeds(final.sums, 4)[0]:
-            return (
-                f"hitting_probability did not converge, after {budget.cost:,} of "
-                f"max_cost={budget.max_cost:,} moves: replicates of {final.sums.size:,} particles "
-                "are not yet steady, so the estimate and its error bar may both be far too small. "
-                "If one rare move can make the hit, splitting is unsuited: use tail_probability "
-                'with when="ever". Otherwise give a score that ranks the states better by their '
-                "chance of the hit, or raise max_cost."
-            )
-        if (reached := final.sums.errors[0]) > 1.05 * asked:
-            return shortfall_of("hitting_probability", reached, asked, budget.cost, budget.max_cost)
-        return None
+        unsteady = self._hopeless() or final.spread > STEADY or trial.sums.exceeds(final.sums, 4)[0]
+        spent, reached = (budget.cost, budget.max_cost), final.sums.errors[0]
+        return doubt_of_convergence(
+            "hitting_probability", not unsteady, reached, asked, *spent, _REMEDY
+        )
 
     def _grow_trials(self) -> None:
         """Until two in a row agree and the second is steady, or that is out of reach."""

@@ -194,8 +194,7 @@ def hitting_probability(
     sized = SizedSplitting(simulate, spent, particles, _MOST_BYTES // row_bytes)
     for asked, spent.max_cost in running.requests(error, task.max_cost):
         hits = sized.run(asked, replicates)
-    estimate, doubt = _pooled([hits], task, 1, spent.cost), sized.doubt(error)
-    return with_warning(estimate, doubt) if doubt else estimate
+    return with_warning(_pooled([hits], task, 1, spent.cost), sized.doubt(error))
 
 
 def _pooled(

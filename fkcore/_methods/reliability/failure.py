@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from ..._engine.core.random import Seed, entropy, stream
 from ..._engine.core.states import State
-from ..._engine.results.estimates import Numbers, extend, plain, with_warning
+from ..._engine.results.estimates import extend, plain, with_warning
 from ..._engine.results.tables import Fact
 from ..._engine.running.call import Running, RunningOptions, with_running_options
 from ..._engine.running.memory import require_memory
@@ -17,8 +17,8 @@ from ..._engine.running.trials import try_function
 from ..._engine.validation import checks
 from ..shared.arguments import checked_error, checked_numbers
 from ..shared.laws import GivenLaws, Laws
-from ..shared.probability import Probability, pooled_probability
-from ..shared.sizing import shortfall_of
+from ..shared.probability import ByThreshold, pooled_probability
+from ..shared.sizing import doubt_of_convergence
 from ..shared.weighted_sample import SampledEstimate
 from .design_points import RAY_COST
 from .fitting import WeightedPoints
@@ -34,7 +34,7 @@ _MODES_SHOWN = 6
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class FailureEstimate(SampledEstimate, Probability):
+class FailureEstimate(SampledEstimate, ByThreshold):
     """The `Estimate` of `failure_probability`: a scalar, or one entry a threshold.
 
     With several thresholds, the modes, the importance and the sample are those of the lowest.
@@ -53,26 +53,20 @@ class FailureEstimate(SampledEstimate, Probability):
         "importance sampling" or "the subset method".
     """
 
-    threshold: Numbers
     modes: tuple[FailureMode, ...]
     importance: State
-    method: str
 
     def __repr__(self) -> str:
-        lines = [super().__repr__()]
-        lines += [f"  Method: {self.method}", *(f"  {mode}" for mode in self.modes[:_MODES_SHOWN])]
+        lines = [super().__repr__(), *(f"  {mode}" for mode in self.modes[:_MODES_SHOWN])]
         if len(self.modes) > _MODES_SHOWN:
             lines.append(f"  and {len(self.modes) - _MODES_SHOWN} more modes")
         return "\n".join(lines)
-
-    def _labels(self) -> dict[str, Numbers]:
-        return {"threshold": self.threshold}
 
     def _facts(self) -> list[Fact]:
         modes = [("mode", mode._summary()) for mode in self.modes[:_MODES_SHOWN]]
         if len(self.modes) > _MODES_SHOWN:
             modes.append(("modes", f"{len(self.modes) - _MODES_SHOWN} more"))
-        return [*super()._facts(), ("method", self.method), *modes]
+        return [*super()._facts(), *modes]
 
 
 @with_running_options
@@ -183,14 +177,11 @@ def estimate_failures(
         method=outcome.sample.method,
         _log_ceiling=min(outcome.pilots[0].log_level_probability + np.log(3), 0.0),
         _unseen_share=outcome.unseen_share,
-        _skewness=estimate._skewness,
         _log_stages=estimate.log_samples,
         _errors=None,
         **findings,
     )
-    for doubt in _doubts(outcome, *requests[-1], call):
-        result = with_warning(result, doubt)
-    return result
+    return with_warning(result, *_doubts(outcome, *requests[-1], call))
 
 
 def _checked_thresholds(threshold: Any) -> np.ndarray:
@@ -232,8 +223,8 @@ def _findings(outcome: Outcome, allowance: int) -> dict[str, Any]:
     }
 
 
-def _doubts(outcome: Outcome, asked: float, max_cost: int, call: str) -> list[str]:
-    sample, found = outcome.sample, [outcome.doubt] if outcome.doubt else []
+def _doubts(outcome: Outcome, asked: float, max_cost: int, call: str) -> list[str | None]:
+    sample, found = outcome.sample, [outcome.doubt]
     cost = sample.limit_state.cost
     if (missed := sample.thresholds[~sample.met]).size:
         pool = outcome.pilots[0].pool
@@ -249,18 +240,12 @@ def _doubts(outcome: Outcome, asked: float, max_cost: int, call: str) -> list[st
         )
     if not sample.met.any() or outcome.doubt:
         return found
-    reached = sample.sums.errors[sample.met].max()
     if outcome.unseen_share:
-        found.append(
+        return [
+            *found,
             f"max_cost={max_cost:,} ended the search while it may still have been finding failure "
             "modes, so the estimate may be too low. The upper end of `interval` allows for more "
-            "modes, and the standard error does not. Raise max_cost."
-        )
-    elif not sample.steady:
-        found.append(
-            f"Within max_cost={max_cost:,}, a few of the failures sampled carry the estimate, so "
-            "it and its error bar may both be too small. Raise max_cost."
-        )
-    elif reached > 1.05 * asked:
-        found.append(shortfall_of(call, reached, asked, cost, max_cost))
-    return found
+            "modes, and the standard error does not. Raise max_cost.",
+        ]
+    errors, spent = (sample.sums.errors[sample.met].max(), asked), (cost, max_cost)
+    return [*found, doubt_of_convergence(call, sample.steady, *errors, *spent, "Raise max_cost.")]

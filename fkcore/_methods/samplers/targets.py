@@ -89,7 +89,7 @@ class DensityPrior:
 
 
 def _drawn(initial: Initial, rng: np.random.Generator, rows: int) -> np.ndarray:
-    x = states.checked("initial", 0, checks.call("initial", 0, initial, rng, rows), rows)
+    x = states.drawn(initial, rng, rows)
     if isinstance(x, dict) or x.dtype.kind != "f":
         raise TypeError(
             "The default move needs initial to return one array of floats. For any other "

@@ -32,7 +32,7 @@ class Tempering:
     move: Callable[[np.random.Generator, float, State], State]
 
     def draw(self, rng: np.random.Generator, rows: int) -> Evaluated:
-        x = states.checked("initial", 0, checks.call("initial", 0, self.initial, rng, rows), rows)
+        x = states.drawn(self.initial, rng, rows)
         return {"x": x, "log_likelihood": log_likelihoods(self.energy, 0, x, rows)}
 
     def mutate(

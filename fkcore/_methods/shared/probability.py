@@ -1,4 +1,4 @@
-"""The interval of a probability from quasi-random replicates, which each entry of a curve keeps."""
+"""What the estimates of probabilities share: their interval, their labels, and their pooling."""
 
 import math
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 from ..._engine.results.estimates import Estimate, Numbers, extend, plain
 from ..._engine.results.pooling import from_logs
+from ..._engine.results.tables import Fact
 from .sizing import Replicates
 
 
@@ -57,6 +58,25 @@ class Probability(AtMostOne):
         quantile = self._quantile(level)
         term = (2 * quantile**2 + 1) / (6 * math.sqrt(len(self.samples)))
         return 2 * self._skewness * term / quantile
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class NamesItsMethod(Estimate):
+    method: str
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n  Method: {self.method}"
+
+    def _facts(self) -> list[Fact]:
+        return [*super()._facts(), ("method", self.method)]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ByThreshold(NamesItsMethod, Probability):
+    threshold: Numbers
+
+    def _labels(self) -> dict[str, Numbers]:
+        return {"threshold": self.threshold}
 
 
 def sums_by_level(

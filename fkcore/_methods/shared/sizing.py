@@ -21,6 +21,7 @@ Summary = TypeVar("Summary")
 STEADY = 0.5  # the largest variance of a replicate, relative or of its log, with a harmless skew
 _AIM = 0.8  # of the error asked for, since both the trial's error and the final one are noisy
 _GROWTH = 4
+BETTER_SCORE = "Give a score that ranks better by the chance of the event, or raise max_cost."
 
 
 class Budget:
@@ -146,8 +147,23 @@ def extend_to(
         run(most if more > 0.7 * most else math.ceil(more))
 
 
-def shortfall_of(call: str, reached: float, asked: float, cost: int, max_cost: float) -> str:
-    """The warning of a steady run whose budget ended before its error was reached."""
+def doubt_of_convergence(
+    call: str, steady: bool, reached: float, asked: float, cost: int, max_cost: float, remedy: str
+) -> str | None:
+    """The warning of a run that has ended, if its error bar is in doubt or too wide."""
+    if not steady:
+        return (
+            f"{call} did not converge, after {cost:,} of max_cost={max_cost:,.0f}: a few "
+            "replicates carry the estimate, so it and its error bar may both be far too small. "
+            + remedy
+        )
+    return shortfall_of(call, reached, asked, cost, max_cost)
+
+
+def shortfall_of(call: str, reached: float, asked: float, cost: int, max_cost: float) -> str | None:
+    """The warning of a steady run, if its budget ended before its error was reached."""
+    if not reached > 1.05 * asked:
+        return None
     needed = max(cost * (reached / asked / _AIM) ** 2, 2 * max_cost)
     return (
         f"{call} did not converge within max_cost={max_cost:,.0f}: the relative error is "

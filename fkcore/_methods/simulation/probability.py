@@ -11,23 +11,30 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..._engine.core.random import Seed, stream
-from ..._engine.results.estimates import Numbers, counted, extend, plain, with_warning
+from ..._engine.results.estimates import counted, extend, plain, with_warning
 from ..._engine.results.portable import Portable
-from ..._engine.results.tables import Fact
 from ..._engine.running.call import Running, RunningOptions, with_running_options
 from ..._engine.running.trials import try_function
 from ..._engine.validation import checks
 from ..reliability.failure import estimate_failures
 from ..shared.arguments import checked_error, checked_numbers
 from ..shared.laws import Laws
-from ..shared.probability import Probability, pooled_probability
-from ..shared.sizing import STEADY, Budget, Replicates, extend_to, shortfall_of
+from ..shared.probability import ByThreshold, pooled_probability
+from ..shared.sizing import (
+    BETTER_SCORE,
+    STEADY,
+    Budget,
+    Replicates,
+    doubt_of_convergence,
+    extend_to,
+)
 from .ascent import Ascending, LevelPlan
 from .fixed_draws import FixedDraws, FixedReplay, OtherDraws
 from .levels import PILOT_CHAINS, LevelSearch
 from .replay import RNG, TapeReplay, WholeRuns
 from .trial import habits
 
+_CALL = "simulation_probability"
 _REPLICATES, _LEAST_CHAINS = 20, 20
 _LEAST_COST = 5000
 _AIM = 0.9  # of the error. Runs are dear, so less is spent to spare than elsewhere
@@ -39,7 +46,7 @@ _SWALLOWED = (
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SimulationEstimate(Probability):
+class SimulationEstimate(ByThreshold):
     """The `Estimate` of `simulation_probability`: a scalar, or one entry a threshold.
 
     Attributes
@@ -49,8 +56,6 @@ class SimulationEstimate(Probability):
         What was used. It is printed with the estimate.
     """
 
-    threshold: Numbers
-    method: str
     _replays: list[TapeReplay | FixedReplay]
 
     def replay(self, index: int = 0, simulate: Callable[..., Any] | None = None) -> np.ndarray:
@@ -71,15 +76,6 @@ class SimulationEstimate(Probability):
                 f"This result kept {kept} that reached the threshold, not {index + 1}."
             )
         return self._replays[index](simulate)
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()}\n  Method: {self.method}"
-
-    def _labels(self) -> dict[str, Numbers]:
-        return {"threshold": self.threshold}
-
-    def _facts(self) -> list[Fact]:
-        return [*super()._facts(), ("method", self.method)]
 
 
 @with_running_options
@@ -185,11 +181,6 @@ def _some_scores(simulator: WholeRuns, nothing: Any) -> np.ndarray:
     return np.array([len(scores), *scores])
 
 
-def _as_result(estimate: Any, given: np.ndarray, **fields: Any) -> SimulationEstimate:
-    own = {name: getattr(estimate, name) for name in ("_skewness", "_unseen_share", "_log_ceiling")}
-    return extend(estimate, SimulationEstimate, threshold=plain(given), **own, **fields)
-
-
 def _by_importance(
     simulator: WholeRuns, given: np.ndarray, requests: list[tuple[float, int]], budget: Budget
 ) -> SimulationEstimate | None:
@@ -203,13 +194,12 @@ def _by_importance(
     left = [(error, max_cost - spent) for error, max_cost in requests]
     with contextlib.suppress(OtherDraws):
         laws = Laws("draws", fixed.dimension)
-        p = estimate_failures(
-            fixed, laws, -given, False, left, budget.running, "simulation_probability"
-        )
+        p = estimate_failures(fixed, laws, -given, False, left, budget.running, _CALL)
         hits = p.resample(_REPLICATES, budget.running.rng) if p.weights.size else []
-        return _as_result(
+        return extend(
             p,
-            given,
+            SimulationEstimate,
+            threshold=plain(given),
             cost=p.cost + spent,
             method=f"{p.method} of the run's {counted(fixed.dimension, 'draw')}",
             _replays=[FixedReplay(Portable(fixed), z) for z in hits],
@@ -240,22 +230,20 @@ def _by_splitting(
         method += f", with earlier draws redrawn at {counted(redrawing, 'level')}"
     held = Portable(simulator)
     replays = [TapeReplay(held, plan.levels, hit.tape) for hit in splitting.hits[:_REPLICATES]]
-    result = _as_result(estimate, given, method=method, _replays=replays)
-    doubts = [_SWALLOWED] * splitting.swallowed
+    stalled = None
     if splitting.reached < len(thresholds):
-        doubts.append(_stalled(plan, thresholds[splitting.reached], budget))
-    if sums.spreads.max() > 2 * STEADY:
-        doubts.append(
-            f"simulation_probability did not converge within max_cost={budget.max_cost:,} runs: a "
-            "few replicates carry the estimate, so it and its error bar may both be far too small. "
-            "Report a score that ranks the runs better by their chance of the event, or raise "
-            "max_cost."
-        )
-    elif (reached := sums.errors[splitting.asked].max()) > 1.05 * error:
-        doubts.append(
-            shortfall_of("simulation_probability", reached, error, budget.cost, budget.max_cost)
-        )
-    return functools.reduce(with_warning, doubts, result)
+        stalled = _stalled(plan, thresholds[splitting.reached], budget)
+    steady, reached = sums.spreads.max() <= 2 * STEADY, sums.errors[splitting.asked].max()
+    return with_warning(
+        extend(
+            estimate, SimulationEstimate, threshold=plain(given), method=method, _replays=replays
+        ),
+        _SWALLOWED if splitting.swallowed else None,
+        stalled,
+        doubt_of_convergence(
+            _CALL, steady, reached, error, budget.cost, budget.max_cost, BETTER_SCORE
+        ),
+    )
 
 
 class _Splitting:

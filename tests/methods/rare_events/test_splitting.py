@@ -233,7 +233,7 @@ def test_a_run_that_sizes_itself_outgrows_a_poor_score():
 def test_a_run_that_cannot_grow_enough_says_so_within_its_budget():
     with pytest.warns(fk.EstimateWarning) as caught:
         p = overflow(25, relative_error=0.1, max_cost=5e6)
-    assert any("not yet steady" in str(warning.message) for warning in caught)
+    assert any("did not converge, after" in str(warning.message) for warning in caught)
     assert p.cost <= 5e6
 
 

@@ -18,7 +18,6 @@ from ...._engine.core.states import State
 from ...._engine.equilibrium import equilibrium
 from ...._engine.jumps import JumpProcess
 from ...._engine.running.blocks import Block
-from ...._engine.validation import checks
 from ...._engine.validation.advice import as_text, row_as_text
 from ...._kernels.ensembles import add_moments
 from ...._kernels.jumps import jump
@@ -40,12 +39,7 @@ class Absorbed(Exception):
 def start_of(model: Dynamics, rng: np.random.Generator, size: int) -> State:
     if isinstance(model, JumpProcess):
         return model._start(rng, size)
-    return states.checked("initial", 0, checks.call("initial", 0, model.initial, rng, size), size)
-
-
-def moved(chain: Chain, rng: np.random.Generator, x: State, t: int = 1) -> State:
-    new = checks.call("step", t, chain.step, rng, t, states.copy(x))
-    return states.checked("step", t, new, states.size(x), x, given=x)
+    return states.drawn(model.initial, rng, size)
 
 
 def time_of(model: Dynamics, x: State, t: int = 1) -> Any:
@@ -62,7 +56,7 @@ def plain_scores(
             noise = rng.standard_exponential(PLAIN_ROWS), rng.random(PLAIN_ROWS)
             jump(*model._rates(x), model._changes.astype(x.dtype), *noise, until, t, x)
         else:
-            x = moved(model, rng, x)
+            x = states.moved(model.step, rng, 1, x)
         found.append(scores_of(score, time_of(model, x, 0), x, levels))
     return np.concatenate(found[steps // 2 :])
 
@@ -194,7 +188,7 @@ class Flowing:
         """Their parents, states and weights, and the weighted time that each parent takes."""
         own = np.arange(len(old.weights))
         if not isinstance(self.model, JumpProcess):
-            return own, moved(self.model, block.rng, old.x), old.weights, old.weights
+            return own, states.moved(self.model.step, block.rng, 1, old.x), old.weights, old.weights
         rates, totals = self.model._rates(old.x)
         if not totals.all():
             raise Absorbed(as_text(old.x[totals.argmin()]))

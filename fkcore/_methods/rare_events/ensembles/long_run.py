@@ -28,7 +28,6 @@ from .flows import (
     Dynamics,
     Flowing,
     Flows,
-    moved,
     plain_scores,
     start_of,
     time_of,
@@ -181,8 +180,7 @@ def _long_run(
             f"{doubt}, so it has no equilibrium in which to share its time. Ask for "
             "mean_hitting_time or hitting_probability, or give that state a way out."
         ) from None
-    estimate, unsettled = run.estimate(), run.doubt(error)
-    return with_warning(estimate, unsettled) if unsettled else estimate
+    return with_warning(run.estimate(), run.doubt(error))
 
 
 def _certain(log: float, budget: Budget, jumps: bool) -> Estimate:
@@ -205,7 +203,7 @@ class _Survey:
         first = scores_of(self.score, time_of(model, x), x, self.threshold)
         some = states.take(x, np.arange(PLAIN_ROWS))
         if isinstance(model, Chain):
-            some = moved(model, block.rng, some)
+            some = states.moved(model.step, block.rng, 1, some)
         usual = self._at(1, some)
         for t in _LATER_TIMES:
             if self._at(t, some) != usual:
@@ -222,7 +220,7 @@ class _Survey:
         """What the model gives. A step that does not repeat for one seed is left out."""
         found = [scores_of(self.score, time_of(self.model, x, t), x, self.threshold)]
         if isinstance(self.model, Chain):
-            steps = (moved(self.model, stream([0], 0), x, t) for _ in range(2))
+            steps = (states.moved(self.model.step, stream([0], 0), t, x) for _ in range(2))
             one, two = (self._numbers(new) for new in steps)
             found += [one] if np.array_equal(one, two) else []
         return np.concatenate(found).tobytes()
@@ -315,9 +313,9 @@ class _Doubling:
             _dof=_REPLICATES - 1,
         )
         skewness = float(Replicates().add(logs[:, None], 1).skewnesses[0])
-        return (
-            estimate if self._task.restarts else extend(estimate, Probability, _skewness=skewness)
-        )
+        if self._task.restarts:
+            return estimate
+        return extend(estimate, Probability, _skewness=skewness)
 
     def doubt(self, asked: float) -> str | None:
         call = "mean_hitting_time" if self._task.restarts else "stationary_probability"
@@ -343,9 +341,7 @@ class _Doubling:
                 f"{call} has not settled: after {self._steps:,} steps, it still changes as the run "
                 f"doubles. The estimate may be off by far more than its error bar. {remedy}."
             )
-        if self._error > 1.05 * asked:
-            return shortfall_of(call, self._error, asked, self._charged, budget.max_cost)
-        return None
+        return shortfall_of(call, self._error, asked, self._charged, budget.max_cost)
 
 
 def _jackknife(others: np.ndarray) -> np.ndarray:

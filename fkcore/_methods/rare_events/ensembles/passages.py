@@ -121,13 +121,7 @@ class Passages:
         return bool(len(parents))
 
     def _stops(self, t: np.ndarray, x: np.ndarray) -> np.ndarray:
-        stopped = np.asarray(checks.call("stop", None, self.stop, t, x))
-        if stopped.dtype != bool or stopped.shape != t.shape:
-            raise ValueError(
-                f"stop returned dtype {stopped.dtype} and shape {stopped.shape}. Return True or "
-                f"False for each particle: shape {t.shape}."
-            )
-        return stopped
+        return checks.stops(None, self.stop, t, x)
 
     def _unfinished(self, now: SimpleNamespace, step: int) -> str:
         row = now.weights.argmax()

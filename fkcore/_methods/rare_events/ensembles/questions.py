@@ -1,7 +1,6 @@
 """`tail_probability`, `tail_quantile` and `hitting_probability`, when they are given a process."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -9,14 +8,21 @@ import numpy as np
 
 from ...._engine.core.random import stream
 from ...._engine.jumps import JumpProcess
-from ...._engine.results.estimates import Estimate, extend, plain, with_warning
+from ...._engine.results.estimates import Estimate, Result, extend, plain, with_warning
 from ...._engine.results.portable import Portable
 from ...._engine.running.call import Running
 from ...._engine.running.trials import try_function
 from ...._engine.validation import checks
 from ...shared.arguments import checked_error
 from ...shared.probability import Probability, pooled_probability
-from ...shared.sizing import STEADY, Budget, Replicates, extend_to, shortfall_of
+from ...shared.sizing import (
+    BETTER_SCORE,
+    STEADY,
+    Budget,
+    Replicates,
+    doubt_of_convergence,
+    extend_to,
+)
 from ..tails.exceedance import Exceedance, QuantileEstimate, pool_quantiles
 from ..tails.paths import Peaks
 from ..tails.result import TailEstimate
@@ -103,30 +109,25 @@ class Ensembles:
             if (met := self.sums.log_values > -np.inf).any():
                 extend_to(asked, self.sums, add, affordable, met)
 
-    def doubts(self, call: str, asked: float) -> list[str]:
-        met, budget, found = self.sums.log_values > -np.inf, self.budget, []
+    def reported(self, estimate: Result, call: str, asked: float) -> Result:
+        """With its unit of cost, and its warnings."""
+        met, budget, unmet = self.sums.log_values > -np.inf, self.budget, None
         if not met.all():
             highest = max(run.scores.max(initial=-np.inf) for _, runs in self.parts for run in runs)
-            found.append(
+            unmet = (
                 f"No path reached {self.judged[~met][0]:g}, though every jump was tried, so its "
                 "estimate is 0 and has no error bar. The event may be impossible."
                 + (f" The highest score counted was {highest:g}." if highest > -np.inf else "")
             )
-        if self.sums.spreads[met].max(initial=0) > 2 * STEADY:
-            found.append(
-                f"{call} did not converge within max_cost={budget.max_cost:,} jumps: a few "
-                "replicates carry the estimate, so it and its error bar may both be far too small. "
-                "Give a score that ranks the states better, or raise max_cost."
-            )
-        elif (reached := self.sums.errors[met].max(initial=0)) > 1.05 * asked:
-            found.append(shortfall_of(call, reached, asked, budget.cost, budget.max_cost))
-        return found
+        steady = self.sums.spreads[met].max(initial=0) <= 2 * STEADY
+        reached = self.sums.errors[met].max(initial=0)
+        doubt = doubt_of_convergence(
+            call, steady, reached, asked, budget.cost, budget.max_cost, BETTER_SCORE
+        )
+        return with_warning(dataclasses.replace(estimate, _cost_unit="jump"), unmet, doubt)
 
     def pooled(self, entries: np.ndarray) -> Probability:
-        estimate = pooled_probability(
-            [self.sums], len(self.judged), entries, self.budget.cost, False
-        )
-        return dataclasses.replace(estimate, _cost_unit="jump")
+        return pooled_probability([self.sums], len(self.judged), entries, self.budget.cost, False)
 
     def each(self) -> list[tuple[int, float, Passed]]:
         """Every run, with its replicate and its share of that."""
@@ -156,20 +157,18 @@ def probability(
     levels, entries = np.unique(thresholds, return_inverse=True)
     ensembles = Ensembles(process, score, levels, _checked_horizon(horizon), when, running)
     ensembles.complete(error, max_cost)
-    pooled = ensembles.pooled(entries.reshape(thresholds.shape))
     estimate = extend(
-        pooled,
+        ensembles.pooled(entries.reshape(thresholds.shape)),
         TailEstimate,
         threshold=plain(thresholds),
         method=METHOD,
         particles=ensembles.sums.size,
         _guide=Portable(no_model),
-        _skewness=pooled._skewness,
         **dict.fromkeys(
             ("paths", "times", "states", "weights", "_groups", "_log_stages", "_errors")
         ),
     )
-    return functools.reduce(with_warning, ensembles.doubts("tail_probability", error), estimate)
+    return ensembles.reported(estimate, "tail_probability", error)
 
 
 def hitting(
@@ -195,8 +194,7 @@ def hitting(
         "_log_stages": ensembles.sums.logs,
         **dict.fromkeys(("paths", "_errors")),
     }
-    doubts = ensembles.doubts("hitting_probability", error)
-    return functools.reduce(with_warning, doubts, ensembles.pooled(np.array(0))), fields
+    return ensembles.reported(ensembles.pooled(np.array(0)), "hitting_probability", error), fields
 
 
 def quantile(
@@ -230,8 +228,7 @@ def quantile(
     ensembles.complete(error, max_cost)
     curve = _exceedance(ensembles.each(), _REPLICATES, 100 * ensembles.sums.size)
     estimate = pool_quantiles([(curve, given.ravel())], given, ensembles.budget.cost, METHOD)
-    estimate = dataclasses.replace(estimate, _cost_unit="jump")
-    return functools.reduce(with_warning, ensembles.doubts("tail_quantile", error), estimate)
+    return ensembles.reported(estimate, "tail_quantile", error)
 
 
 def _exceedance(runs: list[tuple[int, float, Passed]], replicates: int, size: int) -> Exceedance:

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...._engine.results.estimates import Estimate, Numbers, extend, plain
 from ...._engine.results.pooling import from_samples
-from ...._engine.results.tables import Fact
 from ...._engine.validation import checks
+from ...shared.probability import NamesItsMethod
 from ...shared.weighted_sample import HEAVY_TAIL, is_heavy
 from .paths import Peaks
 from .runs import MethodRun
@@ -18,7 +18,7 @@ _ERRORS = 2.5  # the level's error is read off the curve over so many of the pro
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class QuantileEstimate(Estimate):
+class QuantileEstimate(NamesItsMethod):
     """The `Estimate` of `tail_quantile`: a scalar, or one entry a probability.
 
     Attributes
@@ -29,7 +29,6 @@ class QuantileEstimate(Estimate):
     """
 
     probability: Numbers
-    method: str
     _shortfall: Estimate
 
     @property
@@ -42,14 +41,8 @@ class QuantileEstimate(Estimate):
             checks.warn(note)
         return extend(self._shortfall, Estimate, notes=(*self.notes, *self._shortfall.notes))
 
-    def __repr__(self) -> str:
-        return f"{super().__repr__()}\n  Method: {self.method}"
-
     def _labels(self) -> dict[str, Numbers]:
         return {"probability": self.probability}
-
-    def _facts(self) -> list[Fact]:
-        return [*super()._facts(), ("method", self.method)]
 
 
 class Exceedance:

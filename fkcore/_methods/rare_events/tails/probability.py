@@ -25,9 +25,8 @@ from .result import TailEstimate, pool_answers
 from .runs import FINAL_REPLICATES
 from .survey import first_look
 
-_SHARED = (
-    3  # a run also serves the thresholds that it would need at most so many times the paths for
-)
+# A run also serves the thresholds that it would need at most so many times the paths for.
+_SHARED = 3
 
 
 @with_running_options
@@ -134,11 +133,9 @@ def tail_probability(
     estimate = pool_answers(question.problem, answers, thresholds)
     for answer in answers:
         where = f"At the threshold {answer.levels[0]:g}: " if len(answers) > 1 else ""
-        for doubt in report.doubts(question.problem, answer, error, "tail_probability"):
-            estimate = with_warning(estimate, where + doubt)
-    return functools.reduce(
-        with_warning, report.doubts_of_noise(question.problem, answers), estimate
-    )
+        doubts = report.doubts(question.problem, answer, error, "tail_probability")
+        estimate = with_warning(estimate, *(where + doubt for doubt in doubts))
+    return with_warning(estimate, *report.doubts_of_noise(question.problem, answers))
 
 
 def _answer_all(

@@ -121,7 +121,7 @@ def tail_quantile(
     curves = [(Exceedance.of(run.answer.run, run.atom), run.probabilities) for run in runs]
     problem, answers = question.problem, [run.answer for run in runs]
     estimate = pool_quantiles(curves, given, budget.cost, report.describe(problem, answers))
-    doubts = report.doubts_of_noise(problem, answers)
+    doubts: list[str | None] = [*report.doubts_of_noise(problem, answers)]
     for (curve, probabilities), answer in zip(curves, answers, strict=True):
         doubts += report.doubts(problem, answer, error, "tail_quantile")
         paths, highest = answer.run.sums.size * FINAL_REPLICATES, probabilities[0]
@@ -132,7 +132,7 @@ def tail_quantile(
                 "tail_quantile did not converge: the quantile lies below the level that the run "
                 "aimed at, so it is too high. Raise max_cost, or call tail_probability below it."
             )
-    return functools.reduce(with_warning, dict.fromkeys(doubts), estimate)
+    return with_warning(estimate, *doubts)
 
 
 def _answer_all(

@@ -4,7 +4,7 @@ import math
 
 from ...._engine.core.quasi import NO_QUASI_DRAW
 from ...._engine.trial.findings import CLONES_NEVER_PART
-from ...shared.sizing import shortfall_of
+from ...shared.sizing import doubt_of_convergence
 from .answer import Answer
 from .choice import Choice
 from .importance.proposal import Shifts
@@ -43,15 +43,10 @@ def describe(problem: Problem, answers: list[Answer]) -> str:
 
 def doubts(problem: Problem, answer: Answer, asked: float, call: str) -> list[str]:
     """The warnings that go with a finished answer."""
-    budget, final, found = problem.budget, answer.run.sums, []
-    if not answer.steady:
-        found.append(
-            f"{call} did not converge, after {budget.cost:,} of max_cost={budget.max_cost:,} "
-            "moves: rare replicates are far above the rest, so the estimate and its error bar may "
-            f"both be far too small. {_OTHER_WAYS} Otherwise raise max_cost."
-        )
-    elif answer.error > 1.05 * asked:
-        found.append(shortfall_of(call, answer.error, asked, budget.cost, budget.max_cost))
+    spent, final = (problem.budget.cost, problem.budget.max_cost), answer.run.sums
+    remedy = f"{_OTHER_WAYS} Otherwise raise max_cost."
+    doubt = doubt_of_convergence(call, answer.steady, answer.error, asked, *spent, remedy)
+    found = [doubt] if doubt else []
     # An audit of the shifts faults splitting only if it alone saw far more than the estimate.
     log_value, log_missed = final.log_values[0], answer.choice.log_missed
     shifted = isinstance(answer.run.method.sampler, Shifts)

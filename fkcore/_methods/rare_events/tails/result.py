@@ -14,10 +14,9 @@ from ...._engine.core import states
 from ...._engine.core.model import FeynmanKac
 from ...._engine.core.random import entropy
 from ...._engine.core.states import State
-from ...._engine.results.estimates import Estimate, Numbers, extend, plain, with_warning
+from ...._engine.results.estimates import Estimate, extend, plain, with_warning
 from ...._engine.results.portable import Portable
-from ...._engine.results.tables import Fact
-from ...shared.probability import Probability, pooled_probability
+from ...shared.probability import ByThreshold, pooled_probability
 from ...shared.weighted_sample import SampledEstimate
 from . import report
 from .answer import Answer
@@ -29,7 +28,7 @@ _FEW_LINEAGES = 30
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class TailEstimate(SampledEstimate, Probability):
+class TailEstimate(SampledEstimate, ByThreshold):
     """The `Estimate` of `tail_probability`: a scalar, or one entry a threshold.
 
     Attributes
@@ -46,8 +45,6 @@ class TailEstimate(SampledEstimate, Probability):
         With ``keep_paths``, each path's weight (they sum to 1), and the time and state of its hit.
     """
 
-    threshold: Numbers
-    method: str
     particles: int
     paths: State | None
     times: np.ndarray | None
@@ -81,15 +78,6 @@ class TailEstimate(SampledEstimate, Probability):
             raise ValueError("This estimate kept no paths. Ask for them with keep_paths=True.")
         return super().mean(h)
 
-    def __repr__(self) -> str:
-        return f"{super().__repr__()}\n  Method: {self.method}"
-
-    def _labels(self) -> dict[str, Numbers]:
-        return {"threshold": self.threshold}
-
-    def _facts(self) -> list[Fact]:
-        return [*super()._facts(), ("method", self.method)]
-
 
 def pool_answers(problem: Problem, answers: list[Answer], thresholds: np.ndarray) -> TailEstimate:
     """The final runs as one estimate, in the shape and the order of the thresholds."""
@@ -119,7 +107,6 @@ def pool_answers(problem: Problem, answers: list[Answer], thresholds: np.ndarray
         _guide=Portable(
             functools.partial(learn_model, **arguments, rng=entropy(budget.running.rng)[0])
         ),
-        _skewness=pooled._skewness,
         _log_stages=None,
         _errors=None,
         **sample,

@@ -243,8 +243,7 @@ def _solve(
     at_first = particles * running.asked("replicates", replicates)[0]
     size = int(np.clip(at_first // 20, *_PILOT_SIZES)) if levels is None else 0
     max_cost = budget(max_cost, _EVALUATIONS * (chains + size))
-    probe = checks.call("initial", 0, problem.initial, stream([0], 0), 2)
-    state_bytes = states.row_bytes(states.checked("initial", 0, probe, 2))
+    state_bytes = states.row_bytes(states.drawn(problem.initial, stream([0], 0), 2))
     row_bytes = (moves + 6) * (state_bytes + 16)
     require_memory(particles * row_bytes, "Use fewer particles and more replicates.")
 

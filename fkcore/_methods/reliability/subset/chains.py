@@ -95,8 +95,7 @@ class LevelSets:
 
     def draw(self, block: Block, rows: int) -> Points:
         block.advance(rows)
-        x = checks.call("initial", 0, self.initial, block.rng, rows)
-        return self._scored(block, 0, states.checked("initial", 0, x, rows), rows)
+        return self._scored(0, states.drawn(self.initial, block.rng, rows), rows)
 
     def move(self, block: Block, t: int, stage: Stage, old: Points) -> tuple[Points, Points]:
         """One Metropolis step within {score >= floor}: the new points, and those evaluated."""
@@ -110,12 +109,12 @@ class LevelSets:
         if stage.surrogate:
             tried = stage.surrogate.tried(block.rng, old.x, x)
             x = states.take(x, tried)
-        new = self._scored(block, t, x, tried.size) if tried.size else old.take(tried)
+        new = self._scored(t, x, tried.size) if tried.size else old.take(tried)
         inside, sources = np.flatnonzero(new.scores >= stage.floor), np.arange(rows)
         sources[tried[inside]] = rows + inside
         return _joined([old, new]).take(sources), new
 
-    def _scored(self, block: Block, t: int, x: State, rows: int) -> Points:
+    def _scored(self, t: int, x: State, rows: int) -> Points:
         given = self.inputs(x) if self.inputs else x
         result = checks.call("score", t, self.score, given)
         scores = checks.scores(t, result, rows, given, self.threshold)
