@@ -15,6 +15,20 @@ from .states import State
 SCHEMES = ("multinomial", "systematic", "stratified", "residual")
 
 
+def systematic(rng: np.random.Generator, weights: np.ndarray, count: int) -> np.ndarray:
+    """So many rows of one population, in order, by weights in any unit."""
+    return _at_strata(weights, np.full(count, rng.random()))
+
+
+def stratified(rng: np.random.Generator, weights: np.ndarray, count: int) -> np.ndarray:
+    return _at_strata(weights, rng.random(count))
+
+
+def _at_strata(weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    passed, points = weights.cumsum(), (np.arange(len(offsets)) + offsets) / len(offsets)
+    return passed[:-1].searchsorted(points * passed[-1], "right")
+
+
 @dataclass(frozen=True)
 class Selection:
     """The selection options of `fkcore.run`, checked. They are described there."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core import states as layout
 from ..core.random import Seed, generator
+from ..core.selection import stratified
 from ..core.states import State
 from ..validation import checks
 from . import tables
@@ -78,8 +79,7 @@ class WeightedSample:
         x, weights = self._weighted()
         shape = [checks.count("size", n) for n in (size if isinstance(size, tuple) else [size])]
         count, draws = int(np.prod(shape)), generator(rng)
-        passed, points = weights.cumsum(), (np.arange(count) + draws.random(count)) / count
-        chosen = layout.take(x, draws.permutation(passed.searchsorted(points * passed[-1])))
+        chosen = layout.take(x, draws.permutation(stratified(draws, weights, count)))
         return layout.apply(lambda part: part.reshape(*shape, *part.shape[1:]), chosen)
 
     def summary(self, level: float = 0.95) -> Summary:

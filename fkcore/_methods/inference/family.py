@@ -8,7 +8,10 @@ import numpy as np
 
 from ..._engine.core import states
 from ..._engine.core.model import Chain, FeynmanKac, Model, check_model
+from ..._engine.core.selection import Selection
 from ..._engine.core.states import State
+from ..._engine.core.swarm import Swarm
+from ..._engine.running.blocks import Block
 from ..._engine.series.observations import read_anything
 from ..._engine.series.timeline import Timeline
 from ..._engine.validation import checks
@@ -80,6 +83,67 @@ class ObservedFamily:
         return FeynmanKac(
             stopped, self.potentials.of(hidden.log_likelihood, self.drop_failed), horizon
         )
+
+
+@dataclass(frozen=True)
+class RowModels:
+    """A family with a parameter for each row. ``named`` puts a matrix of those in its own form."""
+
+    family: Family
+    named: Callable[[np.ndarray], State]
+    horizon: int
+    drop_failed: bool = False
+
+    def at(self, theta: np.ndarray, t: int | None = None) -> Model:
+        theta = theta.view()
+        theta.flags.writeable = False
+        model = member(self.family, self.named(theta), t)
+        if model.horizon != self.horizon:
+            raise ValueError(
+                f"family returned horizons {self.horizon} and {model.horizon}. The horizon must "
+                "not depend on the parameter."
+            )
+        return model
+
+    def fixed(self, theta: np.ndarray) -> FeynmanKac:
+        """The model in which every row has this parameter."""
+
+        def own(x: State) -> Model:
+            return self.at(np.tile(theta, (states.size(x), 1)))
+
+        chain = Chain(
+            lambda rng, size: own(np.empty(size)).chain.initial(rng, size),
+            lambda rng, t, x: own(x).chain.step(rng, t, x),
+        )
+        return FeynmanKac(chain, lambda t, old, x: own(x).log_potential(t, old, x), self.horizon)
+
+    def carrying(
+        self, starts: State, move: Callable[[np.random.Generator, int, State], State]
+    ) -> FeynmanKac:
+        """The model whose rows hold a "theta" beside their state "x".
+
+        ``move(rng, t, rows)`` gives all but "x" at time t, and at time 0 gets the ``starts``.
+        """
+
+        def initial(rng: np.random.Generator, size: int) -> State:
+            nonlocal starts
+            rows = move(rng, 0, states.rows(starts, slice(size)))
+            starts = states.rows(starts, slice(size, None))  # a swarm asks for slices in order
+            x = self.at(rows["theta"], 0).chain.initial(rng, size)
+            return rows | {"x": states.checked("initial", 0, x, size, scan=False)}
+
+        def step(rng: np.random.Generator, t: int, old: State) -> State:
+            rows = move(rng, t, old)
+            return rows | {"x": self.at(rows["theta"], t).chain.step(rng, t, old["x"])}
+
+        def log_potential(t: int, old: State, rows: State) -> Any:
+            return self.at(rows["theta"], t).log_potential(t, old["x"], rows["x"])
+
+        return FeynmanKac(Chain(initial, step), log_potential, self.horizon)
+
+    def swarm(self, model: Model, block: Block, selection: Selection) -> Swarm:
+        name = "log_likelihood" if isinstance(self.family, ObservedFamily) else "log_potential"
+        return Swarm(model, block, selection, name, self.drop_failed)
 
 
 def _log_of_same(previous: State, x: State) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._engine.core import states
+from ..._engine.core.selection import stratified
 from ..._engine.core.swarm import SLICE_ROWS, Swarm
 from ..._engine.results.estimates import Estimate, extend
 from ..._engine.results.portable import Portable
@@ -17,8 +18,7 @@ from ..._engine.validation import checks
 from ..filtering.hidden_states import Cloud, HiddenStates
 from ..filtering.moments import Moments, Tables, Watch, pool_laws, shares_of
 from ..shared.laws import Laws
-from .family import ObservedFamily
-from .islands import chain_at
+from .family import ObservedFamily, RowModels
 
 _KEPT_ROWS, _LEAST_ROWS = 2**20, 256  # for a forecast: of all the replicates, and of each
 
@@ -46,10 +46,8 @@ class Tracker:
     def finish(self, swarm: Swarm, island_weights: np.ndarray, replicates: int) -> Track:
         """At the horizon, where the particles of an island weigh the same."""
         count = min(swarm.rows, SLICE_ROWS, max(_KEPT_ROWS // replicates, _LEAST_ROWS))
-        passed = np.repeat(island_weights, swarm.shape[1]).cumsum()
-        # A point in each stratum: evenly spaced ones could meet every island at the same places.
-        points = (np.arange(count) + swarm.run.rng.random(count)) / count
-        chosen = passed.searchsorted(points * passed[-1])
+        # Evenly spaced points could meet every island at the same places.
+        chosen = stratified(swarm.run.rng, np.repeat(island_weights, swarm.shape[1]), count)
         return Track(self._moments.tables, states.take(swarm.states, chosen))
 
 
@@ -66,11 +64,9 @@ class Forecaster:
 
     def __call__(self, steps: int, evidence: Estimate, **options: Any) -> HiddenStates:
         count, running = states.size(self.rows[0]), Running(self.seed, **options)
-        if (
-            running.workers.threaded or running.workers.remote
-        ):  # hazards that the fit may not have met
-            theta = self.rows[0]["theta"][0]
-            try_chain(running, chain_at(self.family, self.prior, theta))
+        if running.workers.threaded or running.workers.remote:  # which the fit may not have had
+            models = RowModels(self.family, self.prior.named, self.family.potentials.horizon)
+            try_chain(running, models.fixed(self.rows[0]["theta"][0]).chain)
         runs = replicate(
             lambda block: self._move(block, steps),
             running,

@@ -15,10 +15,10 @@ from ..._engine.running.call import Running, RunningOptions, with_running_option
 from ..._engine.running.memory import swarm_row_bytes
 from ..._engine.running.trials import try_model
 from ..._engine.validation import checks
-from .family import GivenFamily, member, with_observations
+from .family import GivenFamily, RowModels, member, with_observations
 from .fitting import FitEstimate
 from .parameters import Parameters
-from .perturbed import COLD, HOT, Climbing, RowModels
+from .perturbed import COLD, HOT, PerturbedFilters, log_likelihoods
 
 _FILTERS = 12  # that measure a log-likelihood
 _NEGLIGIBLE = 1.0  # a difference of log-likelihoods
@@ -136,6 +136,7 @@ def iterated_filtering(
 
 class Maximizer(NamedTuple):
     models: RowModels
+    parameters: Parameters
     particles: int
     row_bytes: int
     running: Running
@@ -151,30 +152,26 @@ class Maximizer(NamedTuple):
         drop_failed: bool,
         running: Running,
     ) -> "Maximizer":
-        drop_failed, particles = (
-            checks.flag("drop_failed", drop_failed),
-            checks.count("particles", particles, 10),
-        )
-        family, form = (
-            with_observations(family, observations, drop_failed),
-            Parameters.checked(start, bounds),
-        )
+        drop_failed = checks.flag("drop_failed", drop_failed)
+        particles = checks.count("particles", particles, 10)
+        family = with_observations(family, observations, drop_failed)
+        form = Parameters.checked(start, bounds)
         theta = form.values(form.coordinates(form.start))
         try:
             horizon = member(family, form.named(np.tile(theta, (len(theta) + 5, 1)))).horizon
         except Exception as error:
             error.add_note("family is given a row of parameters for each particle: see theta.T.")
             raise
-        models = RowModels(family, form, checks.count("the horizon", horizon), drop_failed)
+        models = RowModels(family, form.named, checks.count("the horizon", horizon), drop_failed)
         model = models.fixed(theta)
         row_bytes = swarm_row_bytes(model.chain, particles) + 100 * len(theta)
-        return cls(models, particles, row_bytes, try_model(running, model))
+        return cls(models, form, particles, row_bytes, try_model(running, model))
 
     def fit(
         self, iterations: int, replicates: Any, variance: np.ndarray | None = None
     ) -> tuple[LikelihoodFit, np.ndarray]:
         """Also gives a rough variance of z, which spares a later fit from finding its scale."""
-        form, iterations = self.models.parameters, checks.count("iterations", iterations, 6)
+        form, iterations = self.parameters, checks.count("iterations", iterations, 6)
         if variance is None:
             variance = np.diag(
                 np.where(form.bounded, 0.3, 0.2 * np.abs(form.start) + (form.start == 0)) ** 2
@@ -182,7 +179,7 @@ class Maximizer(NamedTuple):
         heats = HOT * (COLD / HOT) ** np.interp(np.linspace(0, 1, iterations), [0.4, 0.6], [0, 1])
         self.running.announce("iterated filtering")
         climbs = replicate(
-            Climbing(self.models, heats, variance),
+            PerturbedFilters(self.models, form, heats, variance),
             self.running,
             particles=self.particles,
             replicates=replicates,
@@ -216,7 +213,7 @@ class Maximizer(NamedTuple):
     def likelihood(self, theta: np.ndarray) -> Estimate:
         self.running.announce("measuring the likelihood")
         blocks = replicate(
-            functools.partial(self.models.log_likelihoods, theta),
+            functools.partial(log_likelihoods, self.models, theta),
             self.running,
             particles=self.particles,
             replicates=[_FILTERS],
@@ -229,7 +226,7 @@ class Maximizer(NamedTuple):
 
     def _highest(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, Estimate]:
         """The replicates at the highest maximum; their mean, or a clearly better one; its value."""
-        values = self.models.parameters.values
+        values = self.parameters.values
         each = [self.likelihood(values(end)) for end in ends]
         logs = np.array([likelihood.log_value for likelihood in each])
         noise = 5 * np.nan_to_num(np.median([likelihood.relative_error for likelihood in each]))

@@ -195,7 +195,7 @@ def profile_likelihood(
     maximizer = Maximizer.checked(
         family, start, observations, bounds, particles, drop_failed, running
     )
-    form = maximizer.models.parameters
+    form = maximizer.parameters
     place = form.place_of(parameter)
     own = Parameters({None: ()}, *(row[[place]] for row in (form.start, form.low, form.high)))
     if not own.free[0]:
@@ -301,12 +301,8 @@ class _Outwards:
 
     def _hold(self, value: float, theta: np.ndarray) -> np.ndarray:
         """Add a point, and return all its parameters."""
-        models = self._maximizer.models
-        form = models.parameters.holding(self._place, value, theta)
-        maximizer, theta = (
-            self._maximizer._replace(models=replace(models, parameters=form)),
-            form.start,
-        )
+        form = self._maximizer.parameters.holding(self._place, value, theta)
+        maximizer, theta = self._maximizer._replace(parameters=form), form.start
         likelihood = maximizer.likelihood(theta)
         self.cost += likelihood.cost
         if form.free.any() and likelihood.log_value > -np.inf:

@@ -30,9 +30,9 @@ from ..shared.laws import GivenLaws, Laws
 from ..shared.moves import RandomWalk, metropolis
 from ..shared.survivors import thin
 from ..shared.weighted_sample import BlockSample, Posterior, pool_samples
-from .family import GivenFamily, ObservedFamily, member, with_observations
+from .family import GivenFamily, ObservedFamily, RowModels, member, with_observations
 from .hidden import Forecaster, Track, Tracker, pooled
-from .islands import IslandModel, advance, chain_at, evaluated, potential_at
+from .islands import IslandModel, advance, evaluated
 
 _FEW_ISLANDS = 5
 _STUCK = 0.03  # an acceptance rate below which the moves renew next to nothing
@@ -202,14 +202,10 @@ def parameter_posterior(
     # The islands, their proposals and the outcome of a move are in memory together.
     row_bytes = 3 * (swarm_row_bytes(probe.chain, len(theta)) + 2 * theta[0].nbytes)
     running, rows = Running(rng, **options), islands * particles
-    try_chain(
-        running,
-        chain_at(models, laws, theta[0]),
-        partial(potential_at, models, laws, theta[0]),
-        moves=horizon > 1,
-    )
-
-    model = IslandModel(models, laws, horizon, particles, selection, drop_failed)
+    by_row = RowModels(models, laws.named, horizon, drop_failed)
+    one = by_row.fixed(theta[0])
+    try_chain(running, one.chain, lambda x: one.log_potential(0, x, x), moves=horizon > 1)
+    model = IslandModel(by_row, laws, particles, selection)
     task = _SmcSquared(model, islands, moves, replicates, threshold, {})
     [pilot] = replicate(task, running, here=True, particles=rows, row_bytes=row_bytes)
     runs = replicate(

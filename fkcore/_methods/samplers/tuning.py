@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._engine.core import states
+from ..._engine.core.selection import systematic
 from ..._engine.running.blocks import UNTIL_BREAK, Block
 from .chains import Chains, Kernel, Temperature
 from .normal_mixture import Component, NormalMixture
@@ -125,10 +126,7 @@ class Tuning:
         rng, size = block.rng, block.particles
         assert start.kernel is not None
         kernel = start.kernel
-        chosen = np.searchsorted(
-            np.cumsum(weights)[:-1], (np.arange(size) + rng.random()) / size, "right"
-        )
-        first = states.take(sample.points, chosen)
+        first = states.take(sample.points, systematic(rng, weights, size))
         chains = Chains(lambda u: self.target.at(t, u), start.beta, kernel.law, first)
         most = self.cooling.moves or 10 + 5 * first["u"].shape[1]  # some modes are never crossed
         visited, now = list[Points](), SimpleNamespace(kernel=kernel, stride=1, moves=0, memory=1.0)

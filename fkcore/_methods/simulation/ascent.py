@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._engine.core.selection import systematic
 from ..._engine.running.blocks import Block
 from .replay import NOT_REPEATED, Played, Player, Segment, WholeRuns
 from .tilt import Tilt
@@ -128,11 +129,8 @@ def _resampled(
     """Systematically, to equal masses at the level."""
     if not particles:
         return []
-    sums = _masses(particles, level).cumsum()
-    each = sums[-1] / count
-    runs = [
-        particles[k][1] for k in sums[:-1].searchsorted(each * (np.arange(count) + rng.random()))
-    ]
+    masses = _masses(particles, level)
+    each, runs = masses.sum() / count, [particles[k][1] for k in systematic(rng, masses, count)]
     return [(each / run.weights[level], run) for run in runs]
 
 

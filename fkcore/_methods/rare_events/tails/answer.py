@@ -1,5 +1,6 @@
 """The answer at a threshold, and at the levels above it that the same paths serve."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,15 +8,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ...._engine.core.model import Chain, check_chain
+from ...._engine.running.call import Running
+from ...._engine.running.trials import try_chain
+from ...._engine.validation import checks
+from ...shared.arguments import checked_error
 from ...shared.sizing import STEADY, Budget, extend_to
-from .arguments import LEAST_PATHS
 from .choice import Choice, choose
-from .problem import MisalignedError, Problem
+from .event import Event
+from .problem import MisalignedError, Options, Problem
 from .runs import FINAL_REPLICATES, MethodRun
-from .survey import Survey, survey
+from .survey import Survey, first_look, survey
 
 Learned = TypeVar("Learned")
 
+_LEAST_PATHS = 512  # that a budget must pay for
 _LEAST_FINAL = 2048
 _LEAP = 16  # a final run starts with at most so many times the paths of the trial that sized it
 
@@ -45,12 +52,38 @@ class Question:
     def part(self, questions: int) -> Budget:
         """For the first of so many. It may answer others too, but must leave enough for each."""
         budget, horizon = self.problem.budget, self.problem.setting.event.horizon
-        spare = 1 - (questions - 1) * LEAST_PATHS * horizon / max(budget.left, 1)
+        spare = 1 - (questions - 1) * _LEAST_PATHS * horizon / max(budget.left, 1)
         return budget.part(max(min(spare, 1 / 3), 1 / questions))
 
     def choose(self, levels: Any, budget: Budget) -> Choice:
         budget.running.announce(f"pilot runs for the threshold {levels[0]:g}")
         return self.learn(choose, levels, budget)
+
+
+def first_pilots(
+    chain: Chain,
+    score: Any,
+    levels: Any,
+    horizon: Any,
+    when: str,
+    options: Options,
+    max_cost: int,
+    runs: int,
+    running: Running,
+) -> tuple[Question, list[tuple[float, int]]]:
+    """Check a call that needs so many runs. Also gives the errors and budgets to meet in turn."""
+    check_chain(chain)
+    checks.function("score", score, "t, x")
+    horizon = checks.count("horizon", horizon)
+    ever = checks.choice("when", when, ("end", "ever")) == "ever"
+    error = checked_error(options.relative_error)
+    needs = f"{horizon} steps" + (f" and {runs} runs" if runs > 1 else "")
+    max_cost = checks.count(f"max_cost, for {needs},", max_cost, _LEAST_PATHS * horizon * runs)
+    qmc, steer = checks.flag("qmc", options.qmc, True), checks.flag("steer", options.steer, True)
+    try_chain(running, chain, functools.partial(score, 0), splits=True)
+    (error, cost), *_ = requests = running.requests(error, max_cost)
+    event = Event(chain, score, np.array(levels, ndmin=1), horizon, ever)
+    return Question(first_look(event, Options(error, qmc, steer), Budget(cost, running))), requests
 
 
 class Answer:

@@ -1,6 +1,5 @@
 """`tail_probability`: a rare event's probability to a stated precision, with nothing to tune."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
@@ -12,18 +11,15 @@ from ...._engine.core.states import State
 from ...._engine.jumps import JumpProcess
 from ...._engine.results.estimates import with_warning
 from ...._engine.running.call import Running, RunningOptions, with_running_options
-from ...._engine.running.trials import try_chain
 from ...._engine.validation import checks
 from ...shared.arguments import checked_numbers
-from ...shared.sizing import Budget
 from ..ensembles import questions
 from . import report
-from .answer import Answer, Question
-from .arguments import checked_question
+from .answer import Answer, Question, first_pilots
 from .choice import Choice
+from .problem import Options
 from .result import TailEstimate, pool_answers
 from .runs import FINAL_REPLICATES
-from .survey import first_look
 
 # A run also serves the thresholds that it would need at most so many times the paths for.
 _SHARED = 3
@@ -107,23 +103,18 @@ def tail_probability(
     >>> print(f"{p.value:.0e}")  # exactly, 1.05e-06
     1e-06
     """
-    thresholds = checked_numbers("threshold", threshold)
+    thresholds, running = checked_numbers("threshold", threshold), Running(rng, **options)
     if isinstance(chain, JumpProcess):
         questions.refuse_options(qmc=qmc, steer=steer, keep_paths=keep_paths)
-        asked = horizon, when, relative_error, max_cost, Running(rng, **options)
+        asked = horizon, when, relative_error, max_cost, running
         return questions.probability(chain, score, thresholds, *asked)
-    levels = np.unique(thresholds)
-    event, settings, max_cost = checked_question(
-        chain, score, horizon, when, relative_error, max_cost, qmc, steer, len(levels)
-    )
     if checks.flag("keep_paths", keep_paths) and thresholds.ndim:
         raise ValueError("keep_paths needs a single threshold. Call once for each.")
-    running = try_chain(Running(rng, **options), chain, functools.partial(score, 0), splits=True)
-    (error, cost), *_ = requests = running.requests(settings.relative_error, max_cost)
-    budget, answers = Budget(cost, running), list[Answer]()
-    question = Question(
-        first_look(event.at(levels), settings._replace(relative_error=error), budget)
+    levels, settings = np.unique(thresholds), Options(relative_error, qmc, steer)
+    question, requests = first_pilots(
+        chain, score, levels, horizon, when, settings, max_cost, len(levels), running
     )
+    budget, answers = question.problem.budget, list[Answer]()
     for error, budget.max_cost in requests:
         answers, unreached = _answer_all(question, answers, levels, error, keep_paths)
     if not answers:

@@ -13,20 +13,18 @@ from ...._engine.core.states import State
 from ...._engine.jumps import JumpProcess
 from ...._engine.results.estimates import with_warning
 from ...._engine.running.call import Running, RunningOptions, with_running_options
-from ...._engine.running.trials import try_chain
 from ...shared.arguments import checked_numbers
 from ...shared.probability import sums_by_level
 from ...shared.sizing import Budget, Replicates, shortfall_of
 from ..ensembles import questions
 from . import report
-from .answer import Answer, Question
-from .arguments import checked_question
+from .answer import Answer, Question, first_pilots
 from .choice import COMMON
 from .exceedance import Exceedance, QuantileEstimate, pool_quantiles
-from .problem import Problem
+from .problem import Options, Problem
 from .runs import FINAL_REPLICATES
 from .splitting.learning import Learning
-from .survey import Survey, first_look
+from .survey import Survey
 
 # A run aims at a level that is likelier than the quantile: by this factor, or within these.
 _AIM, _LEAST, _MOST = 2.5, 1.3, 12
@@ -99,23 +97,18 @@ def tail_quantile(
     >>> round(level.value)  # exactly, 29.99
     30
     """
-    given = checked_numbers("probability", probability)
+    given, running = checked_numbers("probability", probability), Running(rng, **options)
     if not ((given > 0) & (given < 1)).all():
         raise ValueError(f"probability must lie strictly between 0 and 1, not {probability}.")
     if isinstance(chain, JumpProcess):
         questions.refuse_options(qmc=qmc, steer=steer)
-        asked = horizon, when, relative_error, max_cost, Running(rng, **options)
+        asked = horizon, when, relative_error, max_cost, running
         return questions.quantile(chain, score, given, *asked)
-    wanted = np.unique(given)[::-1]
-    event, settings, max_cost = checked_question(
-        chain, score, horizon, when, relative_error, max_cost, qmc, steer, 3 + len(wanted)
+    wanted, settings = np.unique(given)[::-1], Options(relative_error, qmc, steer)
+    question, requests = first_pilots(
+        chain, score, np.inf, horizon, when, settings, max_cost, 3 + len(wanted), running
     )
-    running = try_chain(Running(rng, **options), chain, functools.partial(score, 0), splits=True)
-    (error, cost), *_ = requests = running.requests(settings.relative_error, max_cost)
-    budget, runs = Budget(cost, running), list[QuantileRun]()
-    question = Question(
-        first_look(event.at(np.inf), settings._replace(relative_error=error), budget)
-    )
+    budget, runs = question.problem.budget, list[QuantileRun]()
     for error, budget.max_cost in requests:
         runs = _answer_all(question, runs, wanted, error)
     curves = [(Exceedance.of(run.answer.run, run.atom), run.probabilities) for run in runs]

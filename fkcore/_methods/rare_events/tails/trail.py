@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._engine.core import states
+from ...._engine.core.selection import systematic
 from ...._engine.core.states import State
 
 
@@ -58,7 +59,7 @@ class Trail:
 
 def _thinned(rng: np.random.Generator, log_weights: np.ndarray, most: int) -> np.ndarray:
     """Systematic selection, with the copies of a path merged into its weight."""
-    below = np.exp(log_weights - log_weights.max()).cumsum()
-    copies = np.diff(np.floor(below / below[-1] * most + rng.random()), prepend=0)
+    weights = np.exp(log_weights - log_weights.max())
+    copies = np.bincount(systematic(rng, weights, most), minlength=len(weights))
     with np.errstate(divide="ignore"):
-        return log_weights.max() + np.log(copies * below[-1] / most)
+        return log_weights.max() + np.log(copies * weights.sum() / most)
