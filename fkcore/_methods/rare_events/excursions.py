@@ -23,7 +23,7 @@ from ..._engine.running.blocks import UNTIL_BREAK, Block
 from ..._engine.validation import checks
 from ..shared.survivors import select_evenly, splitting_error, thin
 from ..shared.weighted_sample import BlockSample
-from .trails import Trails
+from .path_tree import PathTree
 
 _STEP_OVERHEAD = 2000  # what a step costs however few rows it moves, in moves of one row
 
@@ -76,7 +76,7 @@ class Splitting:
         sample = BlockSample(
             log_mass[:, None], errors, extinct_at, run.cost, x, log_weights, families
         )
-        return Hits(sample, run.t[hits], run.trails.paths(hits) if run.trails else [], run.highest)
+        return Hits(sample, run.t[hits], run.tree.paths(hits) if run.tree else [], run.highest)
 
 
 class _Excursions:
@@ -90,7 +90,7 @@ class _Excursions:
         self.t, self.families = np.zeros(rows, dtype=np.int64), np.arange(rows)
         self.best = self._scores(0, self.t.copy(), self.x)
         self.alive = np.ones(rows, dtype=bool)
-        self.trails = Trails(states.copy(self.x)) if task.keep_paths else None
+        self.tree = PathTree(states.copy(self.x)) if task.keep_paths else None
         self.cost, self.highest = 0, float(self.best.max())
 
     def advance(self, given: float | None) -> None:
@@ -134,8 +134,8 @@ class _Excursions:
         if states.failed_rows(x) is not None:  # the step may have changed `previous`
             states.checked("step", latest, x, rows.size, given=states.take(self.x, rows))
         self.x = states.put(self.x, rows, x)
-        if self.trails:
-            self.trails.record(rows, x)
+        if self.tree:
+            self.tree.record(rows, x)
 
         scores = self._scores(latest, t, x)
         self.highest = max(self.highest, scores.max())
@@ -178,8 +178,8 @@ class _Excursions:
         chosen = select_evenly(self.block.rng, counts, np.where(unfinished, self.shape[1], 0))
         parents[unfinished] = np.flatnonzero(self.alive)[chosen].reshape(-1, self.shape[1])
         rows = parents.ravel()
-        if self.trails:
-            self.trails.inherit(rows)
+        if self.tree:
+            self.tree.inherit(rows)
         self.x = states.take(self.x, rows)
         self.t, self.best = self.t[rows], self.best[rows]
         self.alive, self.families = self.alive[rows], self.families[rows]

@@ -70,7 +70,7 @@ class Ascent(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ascending:
+class SplittingByReplay:
     """The task of one replicate, which draws so many ``hits``. Nothing in it adapts."""
 
     simulator: WholeRuns

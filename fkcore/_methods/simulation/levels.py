@@ -9,7 +9,7 @@ import numpy as np
 from ..._engine.running.blocks import UNTIL_BREAK, Block
 from ..shared.moves import retuned
 from ..shared.survivors import select_evenly
-from .ascent import UNSTARTED, Ascending, LevelPlan, Passage, step
+from .ascent import UNSTARTED, LevelPlan, Passage, SplittingByReplay, step
 from .replay import Played, Player, WholeRuns
 from .tilt import NO_TILT, Climb, fitted
 
@@ -57,7 +57,7 @@ class LevelSearch:
         tilted = plan.by_tilt_alone()
         if block.moves + PILOT_CHAINS * (tilted.lengths.sum() + 1) > self.most_runs:
             return plan
-        hits = Ascending(self.simulator, tilted, np.empty(0), PILOT_CHAINS)(block).hits
+        hits = SplittingByReplay(self.simulator, tilted, np.empty(0), PILOT_CHAINS)(block).hits
         with self.simulator.player(block.rng) as player:
             block.advance(len(hits))
             climbs = [player.climbs_of(run, plan.levels)[1] for run in hits]

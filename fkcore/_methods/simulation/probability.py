@@ -28,11 +28,11 @@ from ..shared.sizing import (
     doubt_of_convergence,
     extend_to,
 )
-from .ascent import Ascending, LevelPlan
+from .ascent import LevelPlan, SplittingByReplay
 from .fixed_draws import FixedDraws, FixedReplay, OtherDraws
 from .levels import PILOT_CHAINS, LevelSearch
 from .replay import RNG, TapeReplay, WholeRuns
-from .trial import habits
+from .trial import draw_usage
 
 _CALL = "simulation_probability"
 _REPLICATES, _LEAST_CHAINS = 20, 20
@@ -148,7 +148,7 @@ def simulation_probability(
     requests = running.requests(error, checks.count("max_cost", max_cost, _LEAST_COST))
     try_function(running, functools.partial(_some_scores, simulator), np.empty(0))
     budget = Budget(requests[0][1], running)
-    [found] = budget.run(functools.partial(habits, simulator), particles=1, replicates=[1])
+    [found] = budget.run(functools.partial(draw_usage, simulator), particles=1, replicates=[1])
     simulator = replace(
         simulator, sources=found.sources, words=found.words, thresholds=tuple(given.ravel())
     )
@@ -266,7 +266,7 @@ class _Splitting:
         levels = [level for level in used.levels if level < thresholds[self.reached - 1]]
         self.scores = np.union1d(levels, thresholds[: self.reached])
         self.asked = np.isin(self.scores, thresholds)
-        self.task, self._budget = Ascending(simulator, used, self.scores), budget
+        self.task, self._budget = SplittingByReplay(simulator, used, self.scores), budget
         self.sums, self.hits, self.swallowed = Replicates(), list[Any](), self.plan.swallowed
 
     def complete(self, error: float) -> None:

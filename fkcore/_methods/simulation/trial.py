@@ -13,13 +13,13 @@ from .replay import MOST_SOURCES, NOT_REPEATED, NUMPY, RANDOM, REWOUND, Player, 
 RUNS = 8  # each is made twice
 
 
-class Habits(NamedTuple):
+class DrawUsage(NamedTuple):
     sources: tuple[int, ...]
     words: bool  # whether any draw was seen to need them
     draws_ahead: bool  # whether it has drawn everything by its first report
 
 
-def habits(simulator: WholeRuns, block: Block) -> Habits:
+def draw_usage(simulator: WholeRuns, block: Block) -> DrawUsage:
     used, ends, late = set[int](), list[list[Any]](), False
     with simulator.player(block.rng) as player:
         block.advance(1)
@@ -52,7 +52,7 @@ def habits(simulator: WholeRuns, block: Block) -> Habits:
         )
     sources = tuple(sorted(used))
     _refuse_rewinding(simulator := replace(simulator, sources=sources), block)
-    return Habits(sources, _needs_words(simulator, block), not late)
+    return DrawUsage(sources, _needs_words(simulator, block), not late)
 
 
 def _refuse_rewinding(simulator: WholeRuns, block: Block) -> None:

@@ -17,7 +17,7 @@ from scipy import stats
 import fkcore as fk
 from fkcore._engine.core.random import stream
 from fkcore._engine.running.blocks import Block
-from fkcore._methods.simulation.ascent import Ascending, LevelPlan, Passage
+from fkcore._methods.simulation.ascent import LevelPlan, Passage, SplittingByReplay
 from fkcore._methods.simulation.laws import invert
 from fkcore._methods.simulation.replay import RNG, WholeRuns
 from fkcore._methods.simulation.tilt import FreshNormals, Tilt
@@ -105,7 +105,7 @@ def test_redraws_and_a_tilt_together_leave_no_bias():
         [(site, _), *_], *_ = player.climbs_of(player.run([], [1], 1), [1])[1]
     stages = [Passage(1, 0, 0.8, 4), Passage(2, 0.3, 0.2, 9), Passage(3, 0.3, 0.05, 36)]
     plan = LevelPlan(stages, 3, Tilt({site: [(-1.5, 0.7), (-0.5, 1.2)]}, 3))
-    task = Ascending(simulator, plan, np.array([3]))
+    task = SplittingByReplay(simulator, plan, np.array([3]))
     values = np.exp([task(Block(0, 1, 40, stream([1], k))).logs[0] for k in range(40)])
     plant = fk.JumpProcess([0], [1, -1], lambda n: np.hstack([0.1 * (3 - n), n]))
     exact = fk.exact.tail_probability(plant, lambda t, n: n[:, 0], 3, horizon=5, when="ever")

@@ -126,7 +126,7 @@ class Ensemble(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Flowing:
+class LongRunEnsemble:
     """The task that takes each replicate's ensemble some ``steps`` further."""
 
     model: Dynamics

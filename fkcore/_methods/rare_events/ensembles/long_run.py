@@ -26,8 +26,8 @@ from .flows import (
     PLAIN_ROWS,
     Absorbed,
     Dynamics,
-    Flowing,
     Flows,
+    LongRunEnsemble,
     plain_scores,
     start_of,
     time_of,
@@ -167,7 +167,7 @@ def _long_run(
     )
     if restarts and starts_in:
         return _certain(-np.inf, budget, jumps)
-    run = _Doubling(Flowing(model, score, threshold, bins, restarts), budget)
+    run = _Doubling(LongRunEnsemble(model, score, threshold, bins, restarts), budget)
     try:
         for asked, budget.max_cost in requests:
             run.complete(asked)
@@ -233,7 +233,7 @@ class _Survey:
 class _Doubling:
     """Each stage is as long as all before it. The last gives the answer; the others check it."""
 
-    def __init__(self, task: Flowing, budget: Budget) -> None:
+    def __init__(self, task: LongRunEnsemble, budget: Budget) -> None:
         self._task, self._budget, self._steps, self._charged = task, budget, 0, 0
         # Of each stage: what all the replicates give, and then all but each one (the jackknife).
         self._stages: list[np.ndarray] = []

@@ -18,8 +18,8 @@ The method, with the module of each step::
                 by h (Chraibi, Dutfoy, Galtier and Garnier, 2018). Enlarge the pilot while that is
                 a small part of the final run, and try other keys while the variance is high.
                 Of the trials, take the significantly highest, or else the cheapest.
-    answer      Freeze the method. Size 48 replicates from its trial, run them, and extend them if
-                the error is missed. They serve the higher thresholds that are not much rarer.
+    final_run   Freeze the method. Size 48 replicates from its trial, run them, and extend them if
+                the error is missed. They cover the higher thresholds that are not much rarer.
     report      Warn if the replicates are unsteady, or if a pilot saw more than they did.
 
 Every method runs the loop in `paths`. A `quantile` is read from the hits of a level just below it.

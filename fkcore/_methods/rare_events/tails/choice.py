@@ -13,11 +13,11 @@ from ...._engine.results.estimates import counted
 from ...shared.audit import log_negligible_share
 from ...shared.sizing import STEADY, Replicates, steady_trial
 from .importance.proposal import Shifts
-from .importance.search import Found, audit, climb, is_linear
+from .importance.search import FittedShifts, audit, climb, is_linear
 from .problem import Problem
 from .runs import FINAL_REPLICATES, TRIAL_REPLICATES, Method, MethodRun
 from .splitting.learning import Learning
-from .splitting.pilot import Lesson
+from .splitting.pilot import PilotResult
 from .survey import Survey
 
 COMMON = 0.1  # a likelier event gets plain Monte Carlo
@@ -32,7 +32,7 @@ class Choice(NamedTuple):
     """The chosen method's last trial. There is none if no pilot reached the event."""
 
     trial: MethodRun | None
-    lesson: Lesson | None = None
+    pilot: PilotResult | None = None
     log_missed: float = -math.inf  # of what the shifts leave out, as an audit saw it
     rivals: tuple[MethodRun, ...] = ()
 
@@ -47,14 +47,14 @@ def choose(problem: Problem, survey: Survey) -> Choice:
         found = climb(problem, survey.forecast, survey.peaks[-len(survey.peaks) // 10])
         found, log_missed = audit(problem, found, survey.slopes)
     learning = Learning(problem, survey.keys[0], found)
-    log_share = learning.lesson.log_missed
+    log_share = learning.latest.log_missed
     faulted = log_missed > -math.inf or log_share > log_negligible_share(error)
     if found and not faulted and (_fits(found) or steer):
-        return Choice(_shifted(problem, found), learning.lesson)
+        return Choice(_shifted(problem, found), learning.latest)
     trials, first = _split(problem, learning), learning
     for keys in survey.keys[1:]:
         if (least := min(map(_variance, trials), default=math.inf)) > _POOR and first.affordable:
-            log_guess = learning.lesson.log_probability if learning.reaches else None
+            log_guess = learning.latest.log_probability if learning.reaches else None
             # Other keys are worth about the final run that they might shorten.
             worth = max(least / error**2 * problem.setting.event.horizon, problem.budget.cost)
             trials += _split(problem, learning := Learning(problem, keys, None, log_guess, worth))
@@ -69,22 +69,22 @@ def choose(problem: Problem, survey: Survey) -> Choice:
         return outdone, _variance(trial) * (100 if doubted else 1)
 
     ranked = sorted(trials, key=merit)
-    return Choice(ranked[0] if ranked else None, learning.lesson, log_missed, tuple(ranked[1:]))
+    return Choice(ranked[0] if ranked else None, learning.latest, log_missed, tuple(ranked[1:]))
 
 
-def _fits(found: Found) -> bool:
+def _fits(found: FittedShifts) -> bool:
     pushes = found.proposal.pushes
     linear = pushes and all(is_linear(push.forecast) for push in pushes)
     return found.variance < (_POOR if linear else _GOOD)
 
 
-def _beats(trial: MethodRun, found: Found) -> bool:
+def _beats(trial: MethodRun, found: FittedShifts) -> bool:
     """Whether shifts promise neither fewer paths nor a higher estimate."""
     cheaper = _variance(trial) < max(found.variance, _GOOD)
     return cheaper and trial.sums.log_values[0] > found.log_probability - 0.25
 
 
-def _shifted(problem: Problem, found: Found) -> MethodRun:
+def _shifted(problem: Problem, found: FittedShifts) -> MethodRun:
     # Paths that hit early are better dropped, which a lattice does not allow.
     quasi = not problem.setting.event.ever if problem.options.qmc is None else problem.options.qmc
     name = f"importance sampling by shifts of the noise, to {counted(found.modes, 'mode')}"
@@ -95,8 +95,8 @@ def _split(problem: Problem, learning: Learning) -> list[MethodRun]:
     """The trials of ever better guides, for as long as a larger pilot may repay its cost."""
     learning.settle()
     trials, (error, qmc, _) = list[MethodRun](), problem.options
-    while learning.lesson.best_score >= problem.setting.event.threshold:
-        guide, log_probability = learning.lesson.guide, learning.lesson.log_probability
+    while learning.latest.best_score >= problem.setting.event.threshold:
+        guide, log_probability = learning.latest.guide, learning.latest.log_probability
         name = f"splitting on {'a forecast of ' if guide.keys.push else ''}the score"
         name += ", with importance sampling of the noise" if guide.bands else ""
         method = Method(guide, bool(qmc), log_probability, name)

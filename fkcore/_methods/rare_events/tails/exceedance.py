@@ -111,12 +111,12 @@ class Exceedance:
 def pool_quantiles(
     curves: Sequence[tuple[Exceedance, np.ndarray]], given: np.ndarray, cost: int, method: str
 ) -> QuantileEstimate:
-    """From the runs with the probabilities that each serves, in the shape of those ``given``."""
-    serving = {p: curve for curve, probabilities in curves for p in probabilities}
+    """From the runs with the probabilities that each covers, in the shape of those ``given``."""
+    curve_of = {p: curve for curve, probabilities in curves for p in probabilities}
     shape, wanted = (-1, *given.shape), given.ravel()
-    levels = np.reshape([serving[p].level(p) for p in wanted], given.shape)
-    quantiles = np.transpose([serving[p].quantiles(p) for p in wanted]).reshape(shape)
-    shortfalls, heavy = zip(*(serving[p].shortfalls(p) for p in wanted), strict=True)
+    levels = np.reshape([curve_of[p].level(p) for p in wanted], given.shape)
+    quantiles = np.transpose([curve_of[p].quantiles(p) for p in wanted]).reshape(shape)
+    shortfalls, heavy = zip(*(curve_of[p].shortfalls(p) for p in wanted), strict=True)
     shortfall = from_samples(np.transpose(shortfalls).reshape(shape), cost=cost)
     return extend(
         from_samples(quantiles, cost=cost),

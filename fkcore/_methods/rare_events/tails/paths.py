@@ -12,10 +12,10 @@ from ...._engine.core.quasi import QuasiGenerator, sorting_permutation
 from ...._engine.running.blocks import Block
 from .event import Event
 from .features import Features
+from .history import PathHistory
 from .noise import replay
 from .noise.layout import Layout
 from .noise.simulator import Simulator
-from .trail import Trail
 
 _ESS_FRACTION = 0.85
 _MOST_PROBES = 64
@@ -78,7 +78,7 @@ class Paths:
         fixed_rows: bool = False,
         quasi: bool = False,
         probed: bool = False,
-        trail: Trail | None = None,
+        history: PathHistory | None = None,
         log_negligible: float = math.inf,
     ) -> None:
         self.setting, self.block, self.simulator = (
@@ -86,7 +86,7 @@ class Paths:
             block,
             Simulator(setting.event, setting.layout),
         )
-        self._fixed_rows, self._probed, self._trail = fixed_rows, probed, trail
+        self._fixed_rows, self._probed, self._history = fixed_rows, probed, history
         self._log_negligible, self._log_lost = log_negligible, -math.inf
         self.lattice = QuasiGenerator(block.rng.bit_generator) if quasi else None
         rows = np.arange(block.replicates * block.particles)
@@ -96,7 +96,7 @@ class Paths:
             "log_weight": np.zeros(len(rows)),
             "owner": rows // block.particles,
             "live": np.ones(len(rows), bool),
-        } | ({"row": rows} if trail else {})
+        } | ({"row": rows} if history else {})
         self.probes: list[replay.Probe] = []
         self._hits = [Peaks(np.empty(0), np.empty(0), np.empty(0, np.intp))]
 
@@ -189,8 +189,8 @@ class Paths:
             self._log_lost = float(np.logaddexp(self._log_lost, lost))
             if self._log_lost - log_size - math.log(self.block.replicates) > self._log_negligible:
                 raise self._moved.error
-        if self._trail:
-            self._trail.record(now["x"], now["row"])
+        if self._history:
+            self._history.record(now["x"], now["row"])
             now["row"] = np.arange(self.rows)
         if event.counts_at(t):
             now["peak"] = np.where(failed, -np.inf, np.maximum(now["peak"], now["score"]))
@@ -201,8 +201,8 @@ class Paths:
         self._hits.append(
             Peaks(now["peak"][hit], now["log_weight"][hit] - log_size, now["owner"][hit])
         )
-        if self._trail:
-            self._trail.hit(hit, self._hits[-1].owners, self._hits[-1].log_weights)
+        if self._history:
+            self._history.hit(hit, self._hits[-1].owners, self._hits[-1].log_weights)
         if not self._fixed_rows or t == event.horizon or (t == 0 and ended.all()):
             self.now = states.take(now, np.flatnonzero(~ended))
             return

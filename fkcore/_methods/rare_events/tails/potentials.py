@@ -12,9 +12,9 @@ from ...._engine.core.states import State
 from ...._engine.running.call import Running, RunningOptions, with_running_options
 from ...._kernels.tables import interpolate, locate
 from ...shared.sizing import Budget
-from .answer import Question
 from .event import Event
 from .paths import Setting
+from .planner import Planner
 from .problem import Options, Problem
 from .splitting.guide import Guide
 from .splitting.learning import Learning
@@ -70,9 +70,9 @@ def learn_model(
         learning.settle()
         learning.again(8)
         learning.again(3)
-        return FeynmanKac(chain, LearnedPotentials(problem.setting, learning.lesson.guide), horizon)
+        return FeynmanKac(chain, LearnedPotentials(problem.setting, learning.latest.guide), horizon)
 
     event = Event(chain, score, np.array([threshold], float), int(horizon), when == "ever")
     budget = Budget(max_cost, Running(rng, **options))
-    question = Question(first_look(event, Options(0.05, False, steer), budget))
-    return question.learn(learn, event.levels, budget)
+    planner = Planner(first_look(event, Options(0.05, False, steer), budget))
+    return planner.learn(learn, event.levels, budget)

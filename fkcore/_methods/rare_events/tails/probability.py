@@ -15,13 +15,14 @@ from ...._engine.validation import checks
 from ...shared.arguments import checked_numbers
 from ..ensembles import questions
 from . import report
-from .answer import Answer, Question, first_pilots
 from .choice import Choice
+from .final_run import FinalRun
+from .planner import Planner, checked_planner
 from .problem import Options
-from .result import TailEstimate, pool_answers
+from .result import TailEstimate, pool_final_runs
 from .runs import FINAL_REPLICATES
 
-# A run also serves the thresholds that it would need at most so many times the paths for.
+# A run also covers the thresholds that it would need at most so many times the paths for.
 _SHARED = 3
 
 
@@ -111,46 +112,46 @@ def tail_probability(
     if checks.flag("keep_paths", keep_paths) and thresholds.ndim:
         raise ValueError("keep_paths needs a single threshold. Call once for each.")
     levels, settings = np.unique(thresholds), Options(relative_error, qmc, steer)
-    question, requests = first_pilots(
+    planner, requests = checked_planner(
         chain, score, levels, horizon, when, settings, max_cost, len(levels), running
     )
-    budget, answers = question.problem.budget, list[Answer]()
+    budget, finals = planner.problem.budget, list[FinalRun]()
     for error, budget.max_cost in requests:
-        answers, unreached = _answer_all(question, answers, levels, error, keep_paths)
-    if not answers:
+        finals, unreached = _final_runs(planner, finals, levels, error, keep_paths)
+    if not finals:
         raise RuntimeError(
-            report.out_of_reach(question.problem, levels[0], unreached, "tail_probability")
+            report.out_of_reach(planner.problem, levels[0], unreached, "tail_probability")
         )
-    estimate = pool_answers(question.problem, answers, thresholds)
-    for answer in answers:
-        where = f"At the threshold {answer.levels[0]:g}: " if len(answers) > 1 else ""
-        doubts = report.doubts(question.problem, answer, error, "tail_probability")
+    estimate = pool_final_runs(planner.problem, finals, thresholds)
+    for final in finals:
+        where = f"At the threshold {final.levels[0]:g}: " if len(finals) > 1 else ""
+        doubts = report.doubts(planner.problem, final, error, "tail_probability")
         estimate = with_warning(estimate, *(where + doubt for doubt in doubts))
-    return with_warning(estimate, *report.doubts_of_noise(question.problem, answers))
+    return with_warning(estimate, *report.doubts_of_noise(planner.problem, finals))
 
 
-def _answer_all(
-    question: Question, earlier: list[Answer], levels: np.ndarray, error: float, keep_paths: bool
-) -> tuple[list[Answer], Choice | None]:
-    """From the lowest level up, until one is out of reach. Steady earlier answers are extended."""
-    answers = list[Answer]()
-    kept = {answer.levels[0]: answer for answer in earlier if answer.steady}
+def _final_runs(
+    planner: Planner, earlier: list[FinalRun], levels: np.ndarray, error: float, keep_paths: bool
+) -> tuple[list[FinalRun], Choice | None]:
+    """From the lowest level up, until one is out of reach. Steady earlier runs are extended."""
+    finals = list[FinalRun]()
+    kept = {final.levels[0]: final for final in earlier if final.steady}
     while levels.size:
-        part = question.part(levels.size)
-        if answer := kept.get(levels[0]):
-            answer.complete(error, part)
+        part = planner.part(levels.size)
+        if final := kept.get(levels[0]):
+            final.complete(error, part)
         else:
-            choice = question.choose(levels, part)
+            choice = planner.choose(levels, part)
             if not choice.trial:
-                return answers, choice
+                return finals, choice
             trial = choice.trial.sums
-            answered = int(
+            covered = int(
                 np.cumprod(trial.variances <= _SHARED * max(trial.variances[0], 0.02)).sum()
             )
-            answer = Answer(question, choice, levels[:answered], keep_paths=keep_paths)
-            answer.complete(error, part, trial.needed(error, FINAL_REPLICATES, slice(answered)))
-            if answer.run.sums.log_values[0] == -np.inf:
-                return answers, choice
-        answers.append(answer)
-        levels = levels[len(answer.levels) :]
-    return answers, None
+            final = FinalRun(planner, choice, levels[:covered], keep_paths=keep_paths)
+            final.complete(error, part, trial.needed(error, FINAL_REPLICATES, slice(covered)))
+            if final.run.sums.log_values[0] == -np.inf:
+                return finals, choice
+        finals.append(final)
+        levels = levels[len(final.levels) :]
+    return finals, None

@@ -18,9 +18,10 @@ from ...shared.probability import sums_by_level
 from ...shared.sizing import Budget, Replicates, shortfall_of
 from ..ensembles import questions
 from . import report
-from .answer import Answer, Question, first_pilots
 from .choice import COMMON
 from .exceedance import Exceedance, QuantileEstimate, pool_quantiles
+from .final_run import FinalRun
+from .planner import Planner, checked_planner
 from .problem import Options, Problem
 from .runs import FINAL_REPLICATES
 from .splitting.learning import Learning
@@ -28,15 +29,15 @@ from .survey import Survey
 
 # A run aims at a level that is likelier than the quantile: by this factor, or within these.
 _AIM, _LEAST, _MOST = 2.5, 1.3, 12
-_SHARED = 4  # a run serves the probabilities within this factor
+_SHARED = 4  # a run covers the probabilities within this factor
 _MOST_ATTEMPTS = 6
 _MOST_PATHS = 2e7  # whose peaks are all kept
 
 
 class QuantileRun(NamedTuple):
-    """A final run, the probabilities that it serves, and an atom just below its level, if any."""
+    """A final run, the probabilities that it covers, and an atom just below its level, if any."""
 
-    answer: Answer
+    final: FinalRun
     probabilities: np.ndarray
     atom: float | None
 
@@ -105,19 +106,19 @@ def tail_quantile(
         asked = horizon, when, relative_error, max_cost, running
         return questions.quantile(chain, score, given, *asked)
     wanted, settings = np.unique(given)[::-1], Options(relative_error, qmc, steer)
-    question, requests = first_pilots(
+    planner, requests = checked_planner(
         chain, score, np.inf, horizon, when, settings, max_cost, 3 + len(wanted), running
     )
-    budget, runs = question.problem.budget, list[QuantileRun]()
+    budget, runs = planner.problem.budget, list[QuantileRun]()
     for error, budget.max_cost in requests:
-        runs = _answer_all(question, runs, wanted, error)
-    curves = [(Exceedance.of(run.answer.run, run.atom), run.probabilities) for run in runs]
-    problem, answers = question.problem, [run.answer for run in runs]
-    estimate = pool_quantiles(curves, given, budget.cost, report.describe(problem, answers))
-    doubts: list[str | None] = [*report.doubts_of_noise(problem, answers)]
-    for (curve, probabilities), answer in zip(curves, answers, strict=True):
-        doubts += report.doubts(problem, answer, error, "tail_quantile")
-        paths, highest = answer.run.sums.size * FINAL_REPLICATES, probabilities[0]
+        runs = _final_runs(planner, runs, wanted, error)
+    curves = [(Exceedance.of(run.final.run, run.atom), run.probabilities) for run in runs]
+    problem, finals = planner.problem, [run.final for run in runs]
+    estimate = pool_quantiles(curves, given, budget.cost, report.describe(problem, finals))
+    doubts: list[str | None] = [*report.doubts_of_noise(problem, finals)]
+    for (curve, probabilities), final in zip(curves, finals, strict=True):
+        doubts += report.doubts(problem, final, error, "tail_quantile")
+        paths, highest = final.run.sums.size * FINAL_REPLICATES, probabilities[0]
         if (reached := (paths * (1 - highest)) ** -0.5) > 2 * error and highest > 0.5:
             doubts.append(shortfall_of("tail_quantile", reached, error, budget.cost, max_cost))
         if not curve.spans(highest):
@@ -128,43 +129,39 @@ def tail_quantile(
     return with_warning(estimate, *doubts)
 
 
-def _answer_all(
-    question: Question, earlier: list[QuantileRun], wanted: np.ndarray, error: float
+def _final_runs(
+    planner: Planner, earlier: list[QuantileRun], wanted: np.ndarray, error: float
 ) -> list[QuantileRun]:
     """From the likeliest down. Steady earlier runs are extended."""
-    runs, kept = [], {run.probabilities[0]: run for run in earlier if run.answer.steady}
+    runs, kept = [], {run.probabilities[0]: run for run in earlier if run.final.steady}
     while wanted.size:
-        budget, answered = question.part(wanted.size), wanted[wanted >= wanted[0] / _SHARED]
-        most = _MOST_PATHS * question.problem.setting.event.horizon
+        budget, covered = planner.part(wanted.size), wanted[wanted >= wanted[0] / _SHARED]
+        most = _MOST_PATHS * planner.problem.setting.event.horizon
         budget = budget.part(min(most / max(budget.left, 1), 1))
         run, needed = (
-            (kept[answered[0]], 0.0)
-            if answered[0] in kept
-            else _aim(question, answered, error, budget)
+            (kept[covered[0]], 0.0) if covered[0] in kept else _aim(planner, covered, error, budget)
         )
-        least = 1 / (1 - answered[0]) / error**2 if answered[0] > 0.5 else 0
-        run.answer.complete(error, budget, needed, least)
-        if run.answer.run.sums.log_values[0] == -np.inf:
-            level, choice = run.answer.levels[0], run.answer.choice
-            raise RuntimeError(
-                report.out_of_reach(question.problem, level, choice, "tail_quantile")
-            )
+        least = 1 / (1 - covered[0]) / error**2 if covered[0] > 0.5 else 0
+        run.final.complete(error, budget, needed, least)
+        if run.final.run.sums.log_values[0] == -np.inf:
+            level, choice = run.final.levels[0], run.final.choice
+            raise RuntimeError(report.out_of_reach(planner.problem, level, choice, "tail_quantile"))
         runs.append(run)
-        wanted = wanted[len(answered) :]
+        wanted = wanted[len(covered) :]
     return runs
 
 
 def _aim(
-    question: Question, answered: np.ndarray, error: float, budget: Budget
+    planner: Planner, covered: np.ndarray, error: float, budget: Budget
 ) -> tuple[QuantileRun, float]:
     """Try levels until one has the right probability. Also gives a replicate's size."""
-    log_wanted, found = math.log(answered[0]), None
-    curve = levels, logs = question.learn(
-        functools.partial(_rough_curve, answered[0]), np.inf, budget.part(1 / 4)
+    log_wanted, found = math.log(covered[0]), None
+    curve = levels, logs = planner.learn(
+        functools.partial(_rough_curve, covered[0]), np.inf, budget.part(1 / 4)
     )
     for attempt in range(_MOST_ATTEMPTS):
         level, atom = _level_on(curve[0], curve[1], log_wanted)
-        choice = question.choose([level, np.inf], budget.part(1 / 2 if attempt < 2 else 1 / 4))
+        choice = planner.choose([level, np.inf], budget.part(1 / 2 if attempt < 2 else 1 / 4))
         if not choice.trial or choice.trial.sums.log_values[0] == -np.inf:
             lower = levels < level
             if found or not lower.any():
@@ -173,7 +170,7 @@ def _aim(
             continue
         found, exceedance = (choice, level, atom), Exceedance.of(choice.trial, atom)
         excess = choice.trial.sums.log_values[0] - log_wanted
-        if excess > math.log(_MOST) and level > -np.inf and exceedance.level(answered[0]) > level:
+        if excess > math.log(_MOST) and level > -np.inf and exceedance.level(covered[0]) > level:
             curve = exceedance.curve()
         elif excess < math.log(_LEAST) and atom is None and level > -np.inf:
             curve = levels, logs = (
@@ -183,9 +180,9 @@ def _aim(
         else:
             break
     if not found:
-        raise RuntimeError(report.out_of_reach(question.problem, level, choice, "tail_quantile"))
+        raise RuntimeError(report.out_of_reach(planner.problem, level, choice, "tail_quantile"))
     choice, level, atom = found
-    quantiles = [max(exceedance.level(probability), level) for probability in answered]
+    quantiles = [max(exceedance.level(probability), level) for probability in covered]
     judged_at = np.array([level, *quantiles, np.inf])
     trial = Replicates().add(
         sums_by_level(
@@ -197,8 +194,8 @@ def _aim(
         ),
         exceedance.size,
     )
-    answer = Answer(question, choice, judged_at, judged := slice(1, -1))
-    return QuantileRun(answer, answered, atom), trial.needed(error, FINAL_REPLICATES, judged)
+    final = FinalRun(planner, choice, judged_at, judged := slice(1, -1))
+    return QuantileRun(final, covered, atom), trial.needed(error, FINAL_REPLICATES, judged)
 
 
 def _rough_curve(probability: float, problem: Problem, survey: Survey) -> tuple[np.ndarray, ...]:
@@ -206,14 +203,14 @@ def _rough_curve(probability: float, problem: Problem, survey: Survey) -> tuple[
     if _AIM * probability >= COMMON or not survey.keys:
         return np.array([-np.inf]), np.zeros(1)
     learning = Learning(problem, survey.keys[0], None, math.log(probability))
-    while learning.lesson.log_probability > math.log(probability) and learning.affordable:
-        level = learning.lesson.level
+    while learning.latest.log_probability > math.log(probability) and learning.affordable:
+        level = learning.latest.level
         learning.again(2)
-        if learning.lesson.level <= level:
+        if learning.latest.level <= level:
             break
-    if not learning.lesson.curve[0].size:
+    if not learning.latest.curve[0].size:
         raise ValueError("score returned -inf for every path, so it has no quantile.")
-    return learning.lesson.curve
+    return learning.latest.curve
 
 
 def _level_on(

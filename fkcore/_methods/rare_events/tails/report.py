@@ -5,8 +5,8 @@ import math
 from ...._engine.core.quasi import NO_QUASI_DRAW
 from ...._engine.trial.findings import CLONES_NEVER_PART
 from ...shared.sizing import doubt_of_convergence
-from .answer import Answer
 from .choice import Choice
+from .final_run import FinalRun
 from .importance.proposal import Shifts
 from .noise.layout import name_of
 from .problem import Problem
@@ -21,9 +21,9 @@ _AT_THE_ENDS = (
 )
 
 
-def describe(problem: Problem, answers: list[Answer]) -> str:
+def describe(problem: Problem, finals: list[FinalRun]) -> str:
     """What was used, and what could not be searched."""
-    names = (run.method.name + ", on a lattice" * run.quasi for run in (a.run for a in answers))
+    names = (run.method.name + ", on a lattice" * run.quasi for run in (a.run for a in finals))
     sentences = ["; ".join(dict.fromkeys(names))]
     unreached = sorted(
         {*problem.remarked("unreached"), *map(name_of, problem.remarked("crossing"))}
@@ -41,18 +41,18 @@ def describe(problem: Problem, answers: list[Answer]) -> str:
     return ". ".join(sentences) + "."
 
 
-def doubts(problem: Problem, answer: Answer, asked: float, call: str) -> list[str]:
-    """The warnings that go with a finished answer."""
-    spent, final = (problem.budget.cost, problem.budget.max_cost), answer.run.sums
+def doubts(problem: Problem, final: FinalRun, asked: float, call: str) -> list[str]:
+    """The warnings that go with a final run."""
+    spent, sums = (problem.budget.cost, problem.budget.max_cost), final.run.sums
     remedy = f"{_OTHER_WAYS} Otherwise raise max_cost."
-    doubt = doubt_of_convergence(call, answer.steady, answer.error, asked, *spent, remedy)
+    doubt = doubt_of_convergence(call, final.steady, final.error, asked, *spent, remedy)
     found = [doubt] if doubt else []
     # An audit of the shifts faults splitting only if it alone saw far more than the estimate.
-    log_value, log_missed = final.log_values[0], answer.choice.log_missed
-    shifted = isinstance(answer.run.method.sampler, Shifts)
+    log_value, log_missed = sums.log_values[0], final.choice.log_missed
+    shifted = isinstance(final.run.method.sampler, Shifts)
     seen = [log_missed] if log_missed > log_value + (math.log(asked) if shifted else 1.5) else []
-    for other in (run.sums for run in (answer.choice.trial, *answer.choice.rivals) if run):
-        if other.exceeds(final, 5)[0] and other.log_values[0] > log_value + asked:
+    for other in (run.sums for run in (final.choice.trial, *final.choice.rivals) if run):
+        if other.exceeds(sums, 5)[0] and other.log_values[0] > log_value + asked:
             seen.append(
                 other.log_values[0] + math.log(-math.expm1(log_value - other.log_values[0]))
             )
@@ -65,7 +65,7 @@ def doubts(problem: Problem, answer: Answer, asked: float, call: str) -> list[st
     return found
 
 
-def doubts_of_noise(problem: Problem, answers: list[Answer]) -> list[str]:
+def doubts_of_noise(problem: Problem, finals: list[FinalRun]) -> list[str]:
     found = [
         f"{name} picks a rare outcome between two others. {_AT_THE_ENDS}"
         for name in problem.remarked("narrow")
@@ -74,7 +74,7 @@ def doubts_of_noise(problem: Problem, answers: list[Answer]) -> list[str]:
         f"{name} had no effect on any state tried. {_AT_THE_ENDS}"
         for name in problem.remarked("idle")
     ]
-    if problem.options.qmc and not any(answer.run.quasi for answer in answers):
+    if problem.options.qmc and not any(final.run.quasi for final in finals):
         found.append(NO_QUASI_DRAW)
     if problem.options.steer and not problem.setting.layout.of_move(1):
         found.append("steer=True had no effect: no draw of step could be reached.")
@@ -88,11 +88,11 @@ def out_of_reach(problem: Problem, threshold: float, choice: Choice | None, call
         remedy += " Best of all, draw the noise from a method of rng: none was reached."
     elif budget.cost > budget.max_cost / 2:  # or else it was not the budget that ended it
         remedy += " Otherwise raise max_cost."
-    if choice and (lesson := choice.lesson):
+    if choice and (pilot := choice.pilot):
         progress = (
-            f"The pilots got as far as a score of {lesson.best_score:.6g} "
+            f"The pilots got as far as a score of {pilot.best_score:.6g} "
             f"{'by' if event.ever else 'at'} step {event.horizon}, and put the probability of "
-            f"{lesson.level:.6g} near 1e{round(lesson.log_probability / math.log(10))}. "
+            f"{pilot.level:.6g} near 1e{round(pilot.log_probability / math.log(10))}. "
         )
     if budget.running.findings.clones_never_part:
         remedy = CLONES_NEVER_PART

@@ -19,7 +19,7 @@ from ...._engine.results.portable import Portable
 from ...shared.probability import ByThreshold, pooled_probability
 from ...shared.weighted_sample import SampledEstimate
 from . import report
-from .answer import Answer
+from .final_run import FinalRun
 from .potentials import learn_model
 from .problem import Problem
 from .runs import FINAL_REPLICATES
@@ -79,13 +79,15 @@ class TailEstimate(SampledEstimate, ByThreshold):
         return super().mean(h)
 
 
-def pool_answers(problem: Problem, answers: list[Answer], thresholds: np.ndarray) -> TailEstimate:
+def pool_final_runs(
+    problem: Problem, finals: list[FinalRun], thresholds: np.ndarray
+) -> TailEstimate:
     """The final runs as one estimate, in the shape and the order of the thresholds."""
     levels, entries = np.unique(thresholds, return_inverse=True)
-    run, event, budget = answers[-1].run, problem.setting.event, problem.budget
-    sample, lineages = _pooled_paths(answers[-1])
+    run, event, budget = finals[-1].run, problem.setting.event, problem.budget
+    sample, lineages = _pooled_paths(finals[-1])
     pooled = pooled_probability(
-        [a.run.sums for a in answers], len(levels), entries.reshape(thresholds.shape), budget.cost
+        [a.run.sums for a in finals], len(levels), entries.reshape(thresholds.shape), budget.cost
     )
     arguments = {
         "chain": event.chain,
@@ -102,7 +104,7 @@ def pool_answers(problem: Problem, answers: list[Answer], thresholds: np.ndarray
         pooled,
         TailEstimate,
         threshold=plain(thresholds),
-        method=report.describe(problem, answers),
+        method=report.describe(problem, finals),
         particles=run.sums.size,
         _guide=Portable(
             functools.partial(learn_model, **arguments, rng=entropy(budget.running.rng)[0])
@@ -112,7 +114,7 @@ def pool_answers(problem: Problem, answers: list[Answer], thresholds: np.ndarray
         **sample,
     )
     if np.any(np.asarray(estimate.log_value) > -1e-12):
-        paths = answers[0].run.sums.size * FINAL_REPLICATES
+        paths = finals[0].run.sums.size * FINAL_REPLICATES
         sure = f"All {paths:,} paths met the event, so 1 - p is likely below {3 / paths:.0e}."
         estimate = with_warning(estimate, sure)
     if lineages >= _FEW_LINEAGES:
@@ -124,9 +126,9 @@ def pool_answers(problem: Problem, answers: list[Answer], thresholds: np.ndarray
     )
 
 
-def _pooled_paths(answer: Answer) -> tuple[dict[str, Any], float]:
+def _pooled_paths(final: FinalRun) -> tuple[dict[str, Any], float]:
     """The fields of a `TailEstimate` that hold its sample, and the effective number of lineages."""
-    if not (samples := answer.run.samples):
+    if not (samples := final.run.samples):
         return dict.fromkeys(("paths", "times", "states", "weights", "_groups")), math.inf
     paths, times, log_weights, owners, _ = map(states.concatenate, zip(*samples, strict=True))
     weights = np.exp(log_weights - log_weights.max())

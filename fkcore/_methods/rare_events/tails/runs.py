@@ -10,12 +10,12 @@ from scipy.special import logsumexp
 from ...._engine.running.blocks import Block
 from ...shared.probability import sums_by_level
 from ...shared.sizing import Replicates
+from .history import PathHistory, PathSample
 from .importance.proposal import Shifts
 from .noise.simulator import Remark
 from .paths import Paths, Peaks, Setting
 from .problem import Problem
 from .splitting.guide import Guide
-from .trail import PathSample, Trail
 
 TRIAL_REPLICATES, FINAL_REPLICATES = 32, 48  # few and large, which suits a lattice and selection
 _NEGLIGIBLE = math.log(0.002)  # the share of the probability that failed paths may weigh
@@ -45,16 +45,16 @@ class _Task:
 
     def __call__(self, block: Block) -> BlockPeaks:
         sampler, quasi, log_probability, _ = self.method
-        event, trail = (
+        event, history = (
             self.setting.event,
-            Trail(self.setting.event.horizon) if self.kept_paths else None,
+            PathHistory(self.setting.event.horizon) if self.kept_paths else None,
         )
         paths = Paths(
             self.setting,
             block,
             fixed_rows=quasi and isinstance(sampler, Shifts),
             quasi=quasi,
-            trail=trail,
+            history=history,
             log_negligible=log_probability + _NEGLIGIBLE,
         )
         for t in paths.steps():
@@ -66,7 +66,7 @@ class _Task:
                 hits.peaks, hits.log_weights, hits.owners, event.levels, block.replicates
             ),
             hits if event.levels[-1] == np.inf else None,
-            trail.sample(block.rng, self.kept_paths) if trail else None,
+            history.sample(block.rng, self.kept_paths) if history else None,
             remarks,
         )
 

@@ -24,7 +24,7 @@ _UNEXPLAINED = 0.7  # a forecast that leaves more than this is mostly its own sa
 _WINDOWS, _MOST_DIRECTIONS = (1, 3), 60
 
 
-class Found(NamedTuple):
+class FittedShifts(NamedTuple):
     """A proposal, and what a pilot showed of the event."""
 
     proposal: Shifts
@@ -59,7 +59,7 @@ def push_beyond(forecast: Forecast, level: float, threshold: float) -> Push:
     return Push(forecast, aim, min(max(forecast.distance(aim), 0), 40) + 3)
 
 
-def climb(problem: Problem, forecast: Forecast, level: float) -> Found | None:
+def climb(problem: Problem, forecast: Forecast, level: float) -> FittedShifts | None:
     """Push, refit the forecast where the paths then go, and aim higher, up to the threshold."""
     threshold, best, refits, uneven = problem.setting.event.threshold, None, 0, 0
     last = problem.budget.cost + problem.budget.left / 3
@@ -70,7 +70,7 @@ def climb(problem: Problem, forecast: Forecast, level: float) -> Found | None:
         if not (run := _follow(problem, proposal)) or run.level <= level < threshold:
             break
         if run.level == threshold:
-            found, refits = Found(proposal, run.log_probability, run.variance), refits + 1
+            found, refits = FittedShifts(proposal, run.log_probability, run.variance), refits + 1
             best = found if best is None or found.variance < 1.5 * best.variance else best
             if found.variance < _GOOD or is_linear(forecast) or refits > _MOST_REFITS:
                 break
@@ -80,7 +80,9 @@ def climb(problem: Problem, forecast: Forecast, level: float) -> Found | None:
     return best
 
 
-def audit(problem: Problem, found: Found | None, slopes: np.ndarray) -> tuple[Found | None, float]:
+def audit(
+    problem: Problem, found: FittedShifts | None, slopes: np.ndarray
+) -> tuple[FittedShifts | None, float]:
     """Add the modes that paths shifted in other directions find. Also gives the log of any left.
 
     ``slopes`` are the directions that move each coordinate of the state most.
@@ -105,7 +107,9 @@ def audit(problem: Problem, found: Found | None, slopes: np.ndarray) -> tuple[Fo
         mixture = Shifts.of((max(share, 0.2), mode), *([(1, found.proposal)] if found else []))
         if not (run := _follow(problem, mixture)) or run.level < problem.setting.event.threshold:
             break
-        found = Found(mixture, run.log_probability, run.variance, 1 + (found.modes if found else 0))
+        found = FittedShifts(
+            mixture, run.log_probability, run.variance, 1 + (found.modes if found else 0)
+        )
         if run.variance > 10 * _GOOD:
             break
     return found, log_missed
@@ -133,7 +137,7 @@ def _round(proposal: Shifts, paths: Paths) -> Round | None:
     )
 
 
-def _wide(problem: Problem, slopes: np.ndarray, found: Found | None) -> Shifts:
+def _wide(problem: Problem, slopes: np.ndarray, found: FittedShifts | None) -> Shifts:
     """Either way along each slope, and along each column for all or part of the time."""
     layout, horizon = problem.setting.layout, problem.setting.event.horizon
     spans = [(0, 1, layout.width(0))] + [
@@ -154,7 +158,7 @@ def _wide(problem: Problem, slopes: np.ndarray, found: Found | None) -> Shifts:
     return Shifts((), np.concatenate(scaled, axis=2), np.full(count, 1 / count))
 
 
-def _hits(found: Found | None, wide: Shifts, paths: Paths) -> np.ndarray:
+def _hits(found: FittedShifts | None, wide: Shifts, paths: Paths) -> np.ndarray:
     """Of wide paths: their log-densities in each component of the proposal, and of their own."""
     both = Shifts.of((0, found.proposal if found else Shifts()), (1, wide))
     hits, event = [np.empty((0, len(both.shares)))], paths.setting.event
@@ -166,7 +170,7 @@ def _hits(found: Found | None, wide: Shifts, paths: Paths) -> np.ndarray:
 
 
 def _missed(
-    found: Found | None, wide: Shifts, hits: np.ndarray, rows: int, error: float
+    found: FittedShifts | None, wide: Shifts, hits: np.ndarray, rows: int, error: float
 ) -> tuple[float, np.ndarray]:
     """The log of the probability that the proposal leaves out, and each direction's part."""
     known, own = np.hsplit(hits, [-len(wide.shares)])

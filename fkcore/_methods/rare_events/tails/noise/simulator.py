@@ -76,7 +76,7 @@ class Simulator:
         try:
             noted = source.noted if self._traces else None
             return _call(
-                self.event, _serving(rng, source, noted), t, previous, z.shape[1], noted
+                self.event, _inverse_generator(rng, source, noted), t, previous, z.shape[1], noted
             ), source.used
         finally:
             source.close()
@@ -98,7 +98,7 @@ class Simulator:
 
 
 class _Source:
-    """Serves the draws of one move."""
+    """Gives the draws of one move."""
 
     def __init__(
         self, simulator: Simulator, rng: Generator, t: int, z: np.ndarray, hold: bool
@@ -158,7 +158,7 @@ def discover(
 
     def move(tracing: bool) -> tuple[State, np.ndarray]:
         earlier.clear(), noted.clear()  # type: ignore[func-returns-value]
-        given = _serving(rng, note, noted if tracing else None) if most else rng
+        given = _inverse_generator(rng, note, noted if tracing else None) if most else rng
         moved = _call(event, given, t, x, rows, noted if tracing else None)
         states.checked("step" if t else "initial", t, moved, rows, given=x)
         scores = event.scores(t, moved)
@@ -182,7 +182,9 @@ def discover(
     return layout, [("unreached", name_of(key)) for key in seen.keys() - layout.slots], start
 
 
-def _serving(rng: Generator, source: Any, noted: list[np.ndarray] | None) -> InverseGenerator:
+def _inverse_generator(
+    rng: Generator, source: Any, noted: list[np.ndarray] | None
+) -> InverseGenerator:
     return InverseGenerator(rng, source, None if noted is None else lambda a: traced(a, noted))
 
 

@@ -3,10 +3,10 @@
 import math
 from dataclasses import replace
 
-from ..importance.search import Found
+from ..importance.search import FittedShifts
 from ..problem import Problem
 from .keys import Keys
-from .pilot import Lesson, Pilot
+from .pilot import Pilot, PilotResult
 
 PILOT_PATHS = 2048
 _FIRST_REACH = math.log(1e-12)
@@ -17,13 +17,13 @@ _PATIENCE = 0.01  # the share of the budget for which slow progress is enough
 
 
 class Learning:
-    """``lesson`` is that of the latest pilot, of ``rows`` paths. The first audits ``found``."""
+    """``latest`` is that of the latest pilot, of ``rows`` paths. The first audits ``found``."""
 
     def __init__(
         self,
         problem: Problem,
         keys: Keys,
-        found: Found | None,
+        found: FittedShifts | None,
         log_guess: float | None = None,
         most_moves: float = math.inf,
     ) -> None:
@@ -39,11 +39,11 @@ class Learning:
                 push=push._replace(aim=aim if push.forecast.distance(aim) < 12 else push.aim)
             )
         self.pilot = Pilot(keys, None, reach, steers, problem.options.relative_error)
-        self.lesson = self._run(replace(self.pilot, audited=found), uniforms=True)
+        self.latest = self._run(replace(self.pilot, audited=found), uniforms=True)
 
     @property
     def reaches(self) -> bool:
-        return self.lesson.level >= self._problem.setting.event.threshold
+        return self.latest.level >= self._problem.setting.event.threshold
 
     @property
     def affordable(self) -> bool:
@@ -54,12 +54,12 @@ class Learning:
         """Go on until a pilot has followed a guide to the event precisely, or progress ends."""
         budget, stalls, growth = self._problem.budget, 0, 1
         while self.affordable and stalls < _MOST_STALLS:
-            before, reached = self.lesson, self.reaches
+            before, reached = self.latest, self.reaches
             self.again(growth)
-            if reached and self.reaches and self.lesson.noise < _NOISE:
+            if reached and self.reaches and self.latest.noise < _NOISE:
                 return
-            higher = self.lesson.level > before.level
-            rarer = self.lesson.log_probability < before.log_probability - 2
+            higher = self.latest.level > before.level
+            rarer = self.latest.log_probability < before.log_probability - 2
             fast, patient = (
                 higher and (rarer or self.reaches),
                 budget.cost < _PATIENCE * budget.max_cost,
@@ -68,11 +68,11 @@ class Learning:
             stalls += not (fast or (higher and patient))
 
     def again(self, growth: float) -> None:
-        self.rows, lesson = int(self.rows * growth), self.lesson
-        reach = self._reach(lesson.log_probability * (1 if self.reaches else 1.5))
+        self.rows, latest = int(self.rows * growth), self.latest
+        reach = self._reach(latest.log_probability * (1 if self.reaches else 1.5))
         reach = reach if self.reaches else min(reach, self.pilot.log_reach)
-        self.pilot = replace(self.pilot, earlier=lesson.guide, log_reach=max(reach, -550))
-        self.lesson = self._run(self.pilot)
+        self.pilot = replace(self.pilot, earlier=latest.guide, log_reach=max(reach, -550))
+        self.latest = self._run(self.pilot)
 
     def _reach(self, log_probability: float) -> float:
         event = self._problem.setting.event
@@ -83,6 +83,6 @@ class Learning:
         left = (self._last_cost - problem.budget.cost) / problem.setting.event.horizon
         return problem.pilot_size(1 / 8, min(self.rows, max(left, 0)), self._step_bytes)
 
-    def _run(self, pilot: Pilot, uniforms: bool = False) -> Lesson:
+    def _run(self, pilot: Pilot, uniforms: bool = False) -> PilotResult:
         self.rows = max(self._size(), 2)
         return self._problem.pilot(pilot, self.rows, self._step_bytes, uniforms=uniforms)

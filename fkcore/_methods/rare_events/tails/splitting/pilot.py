@@ -13,7 +13,7 @@ import numpy as np
 
 from ....._kernels.tables import interpolate, knot_means
 from ....shared.audit import unsampled
-from ..importance.search import Found
+from ..importance.search import FittedShifts
 from ..paths import Paths
 from .bands import Bands, cells_of, fit_bands
 from .committor import Fitted, Moves, fit_committors, fit_log_mean, log_mean, log_sum
@@ -26,7 +26,7 @@ _LEAST_HITS = 20  # of the level that a guide is fitted to
 _LEAP = math.log(30)  # of a path's weight times its committor, in one move
 
 
-class Lesson(NamedTuple):
+class PilotResult(NamedTuple):
     """What a pilot sends back."""
 
     guide: Guide
@@ -56,11 +56,11 @@ class Pilot:
     log_reach: float
     steers: bool
     error: float  # that is asked for
-    audited: Found | None = None
+    audited: FittedShifts | None = None
     spread_share: float = 0.15
     second_moments: bool = False
 
-    def __call__(self, paths: Paths) -> Lesson:
+    def __call__(self, paths: Paths) -> PilotResult:
         steps, event = self._explore(paths), paths.setting.event
         counted = [step for t, step in enumerate(steps) if event.counts_at(t)]
         scores = np.concatenate([np.empty(0), *(step.moves.scores for step in counted)])
@@ -73,7 +73,7 @@ class Pilot:
         log_floor = min(log_probability, -3) - 2
         tables = [self._table(step, fit) for step, fit in zip(steps, fits, strict=True)]
         bands = _fit_bands(steps, fits, log_floor) if self.steers else None
-        return Lesson(
+        return PilotResult(
             Guide(self.keys, tables, bands, log_floor),
             level,
             log_probability,

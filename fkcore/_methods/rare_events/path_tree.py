@@ -7,7 +7,7 @@ from ..._engine.core.states import State
 from ..._kernels.trees import line_to, prune
 
 
-class Trails:
+class PathTree:
     """Each move is a node that knows the one before it, so clones share their past.
 
     Lines that have died out are dropped whenever the tree has grown by half (Jacob, Murray and

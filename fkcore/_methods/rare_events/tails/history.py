@@ -19,7 +19,7 @@ class PathSample(NamedTuple):
     families: np.ndarray  # the row at time 0
 
 
-class Trail:
+class PathHistory:
     """Call `record` after each move, and `hit` for the rows that then meet the event."""
 
     def __init__(self, horizon: int) -> None:
