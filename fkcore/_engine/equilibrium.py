@@ -13,10 +13,8 @@ _MOST_SWEPT = 1e10  # rates
 def equilibrium(rates: sparse.sparray) -> np.ndarray:
     """Of states that all lead to each other. The diagonal is ignored."""
     rates = sparse.csr_array(sparse.triu(rates, 1) + sparse.tril(rates, -1))
-    size, order = (
-        rates.shape[0],
-        csgraph.reverse_cuthill_mckee(sparse.csr_array(rates + rates.T), True),
-    )
+    size = rates.shape[0]
+    order = csgraph.reverse_cuthill_mckee(sparse.csr_array(rates + rates.T), True)
     ordered = sparse.coo_array(rates[order][:, order])
     width = int(np.abs(ordered.col - ordered.row).max(initial=0))
     if size * width**2 < _MOST_WORK and size * width < _MOST_NUMBERS:

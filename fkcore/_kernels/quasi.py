@@ -134,11 +134,9 @@ def _spread(keys: np.ndarray, order: np.ndarray, ends: np.ndarray, work: np.ndar
         return False
     scale, bins, before = (size - 0.5) / (high - low), work[0], work[1]
     for i in range(size):
-        bins[i], before[i], ends[i] = (
-            int32((min(max(keys[i], low), high) - low) * scale),
-            order[i],
-            0,
-        )
+        bins[i] = int32((min(max(keys[i], low), high) - low) * scale)
+        before[i] = order[i]
+        ends[i] = 0
     for i in range(size):
         ends[uint64(bins[i])] += 1
     start = 0

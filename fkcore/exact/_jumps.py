@@ -88,10 +88,8 @@ def tail_probability(
     2.95e-10
     """
     ever = checks.choice("when", when, ("end", "ever")) == "ever"
-    horizon, (x, rates, hit) = (
-        checks.number("horizon", horizon, 0),
-        _reachable(process, score, threshold, ever),
-    )
+    horizon = checks.number("horizon", horizon, 0)
+    (x, rates, hit) = _reachable(process, score, threshold, ever)
     totals = rates.sum(axis=1)
     fastest = totals.max() or 1.0
     step = sparse.csr_array(rates / fastest + sparse.diags_array(1 - totals / fastest))
@@ -109,10 +107,8 @@ def tail_probability(
     for count in range(30 if squarings else int(mean + 40 * math.sqrt(mean) + 300)):
         if count % 4096 == 0:
             weights = stats.poisson.pmf(np.arange(count, count + 4096), mean)
-        total, power = (
-            total + weights[count % 4096] * (power if squarings else power[0]),
-            step @ power,
-        )
+        total = total + weights[count % 4096] * (power if squarings else power[0])
+        power = step @ power
     if not squarings:
         return float(total)
     matrix = np.asarray(total)

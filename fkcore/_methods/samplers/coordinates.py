@@ -102,10 +102,8 @@ def _bounds(
 ) -> np.ndarray:
     """Of each coordinate on one side; infinite where there is none, or it depends on the others."""
     dimension = draws.shape[1]
-    rows, columns = (
-        np.tile(draws[:_WITNESSES], (dimension, 1)),
-        np.arange(dimension).repeat(_WITNESSES),
-    )
+    rows = np.tile(draws[:_WITNESSES], (dimension, 1))
+    columns = np.arange(dimension).repeat(_WITNESSES)
 
     def outside(values: np.ndarray) -> np.ndarray:
         probes = rows.copy()

@@ -111,10 +111,8 @@ class Target:
 
     def _with_energy(self, t: int, points: Points) -> Points:
         """The energy is never asked outside the prior's support, where it may be undefined."""
-        inside, logs = (
-            np.flatnonzero(points["log_prior"] > -np.inf),
-            np.full(len(points["u"]), -np.inf),
-        )
+        inside = np.flatnonzero(points["log_prior"] > -np.inf)
+        logs = np.full(len(points["u"]), -np.inf)
         if inside.size:
             x = self.prior.named(points["x"][inside])
             logs[inside] = log_likelihoods(self.energy, t, x, inside.size)

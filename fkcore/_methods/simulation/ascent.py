@@ -102,10 +102,8 @@ class SplittingByReplay:
         # A light run is kept, which costs nothing: it may hold a long draw that has yet to pay.
         expected = np.maximum(block.particles * self.plan.lengths[t] * masses / masses.sum(), 1)
         counts = np.diff(np.floor(block.rng.random() + np.cumsum([0, *expected]))).clip(1)
-        owners, now = (
-            np.arange(len(parents)).repeat(counts.astype(int)),
-            SimpleNamespace(factor=0.0, run=UNSTARTED),
-        )
+        owners = np.arange(len(parents)).repeat(counts.astype(int))
+        now = SimpleNamespace(factor=0.0, run=UNSTARTED)
         for place in block.steps(range(len(owners)), now, passed, sums):
             k = owners[place]
             if first := place == 0 or owners[place - 1] != k:

@@ -113,10 +113,8 @@ class LevelSearch:
         )
         climbs += [own[-_LAST_CLIMBS:] for own in seen]
         counts, chance = np.bincount(chains, minlength=PILOT_CHAINS), len(runs) / states
-        clumping, share = (
-            counts.var() / counts.mean(),
-            now.share * (rounds > _CLONES and bool(levels)),
-        )
+        clumping = counts.var() / counts.mean()
+        share = now.share * (rounds > _CLONES and bool(levels))
         if rounds == _CLONES:  # a start will have half as many clones as it had here
             clumping = (clumping + 1 - chance) / 2
         return Passage(level, share, chance, float(max(clumping, 1 - chance) / chance))

@@ -271,10 +271,8 @@ def _moved(t: int, result: Any, before: np.ndarray) -> tuple[np.ndarray, np.ndar
     """What ``step`` returned, with the Jacobians as (rows, d, d)."""
     if not isinstance(result, tuple) or len(result) != 2:
         raise TypeError(f"step must return a pair (x, jacobian), and did not at step {t}.")
-    x, jacobian = (
-        states.checked("step", t, result[0], len(before), before, given=before),
-        np.asarray(result[1]),
-    )
+    x = states.checked("step", t, result[0], len(before), before, given=before)
+    jacobian = np.asarray(result[1])
     shape, d = (*x.shape, *x.shape[1:]), x[0].size
     if jacobian.shape not in (shape, shape[1:]):
         raise ValueError(

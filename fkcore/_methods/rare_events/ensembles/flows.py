@@ -159,10 +159,8 @@ class LongRunEnsemble:
         block.advance(len(parents))
         if self.restarts and (rows := np.flatnonzero(scores >= self.threshold)).size:
             starts, scores[rows], hits = self._started(block, len(rows))
-            x, counted = (
-                states.put(x, rows, starts),
-                np.bincount(parents[rows], weights[rows] * (1 + hits), len(times)),
-            )
+            x = states.put(x, rows, starts)
+            counted = np.bincount(parents[rows], weights[rows] * (1 + hits), len(times))
         here, there = self.bins(old.scores, old.x), self.bins(scores, x)
         met = np.flatnonzero(np.bincount(np.append(here, there)))
         if not np.isin(met, flows.bins, kind="table").all():

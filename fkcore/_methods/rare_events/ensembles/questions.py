@@ -61,18 +61,14 @@ class Ensembles:
         stop: Score | None = None,
     ) -> None:
         checks.function("score", score, "t, x")
-        ever, x = (
-            checks.choice("when", when, ("end", "ever")) == "ever",
-            process._start(stream([0], 0), 2),
-        )
+        ever = checks.choice("when", when, ("end", "ever")) == "ever"
+        x = process._start(stream([0], 0), 2)
         try_function(
             running, lambda x: np.append(process._rates(x)[0], score(np.zeros(len(x)), x)), x
         )
         self.start = float(np.median(scores_of(score, np.zeros(2), x, levels)))
-        self._origin, self._usual = (
-            x[0],
-            plain_scores(process, score, levels, stream([0], 0), 20, horizon),
-        )
+        self._origin = x[0]
+        self._usual = plain_scores(process, score, levels, stream([0], 0), 20, horizon)
         self.task = Passages(process, score, levels, self.bins(levels[-1]), horizon, ever, 0, stop)
         self.budget, self.sums, self.judged = Budget(0, running), Replicates(), levels
         self.parts: list[tuple[int, list[Passed]]] = []

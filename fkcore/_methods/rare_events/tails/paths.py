@@ -81,11 +81,9 @@ class Paths:
         history: PathHistory | None = None,
         log_negligible: float = math.inf,
     ) -> None:
-        self.setting, self.block, self.simulator = (
-            setting,
-            block,
-            Simulator(setting.event, setting.layout),
-        )
+        self.setting = setting
+        self.block = block
+        self.simulator = Simulator(setting.event, setting.layout)
         self._fixed_rows, self._probed, self._history = fixed_rows, probed, history
         self._log_negligible, self._log_lost = log_negligible, -math.inf
         self.lattice = QuasiGenerator(block.rng.bit_generator) if quasi else None

@@ -45,10 +45,8 @@ class _Task:
 
     def __call__(self, block: Block) -> BlockPeaks:
         sampler, quasi, log_probability, _ = self.method
-        event, history = (
-            self.setting.event,
-            PathHistory(self.setting.event.horizon) if self.kept_paths else None,
-        )
+        event = self.setting.event
+        history = PathHistory(self.setting.event.horizon) if self.kept_paths else None
         paths = Paths(
             self.setting,
             block,

@@ -149,10 +149,8 @@ def discover(
     rows, earlier, noted, start, x = _DISCOVERY_ROWS, Counter[str](), list[Any](), None, None
 
     def note(law: str, shape: Shape | None) -> None:
-        key, shape = (
-            ("step" if t else "initial", law, earlier[law]),
-            () if rng.rewinds else shape or (),
-        )
+        key = ("step" if t else "initial", law, earlier[law])
+        shape = () if rng.rewinds else shape or ()
         seen.setdefault(key, []).append((shape, shape and counts_of(noted, rows, shape[0])))
         earlier[law] += 1
 

@@ -60,10 +60,8 @@ class Learning:
                 return
             higher = self.latest.level > before.level
             rarer = self.latest.log_probability < before.log_probability - 2
-            fast, patient = (
-                higher and (rarer or self.reaches),
-                budget.cost < _PATIENCE * budget.max_cost,
-            )
+            fast = higher and (rarer or self.reaches)
+            patient = budget.cost < _PATIENCE * budget.max_cost
             growth = 1 if fast else 2 if self.reaches else 4
             stalls += not (fast or (higher and patient))
 
