@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, linalg, signal, stats
 
 sf, pdf = stats.norm.sf, stats.norm.pdf
 
@@ -275,6 +275,32 @@ def misalignment(inputs, radius):
     return Problem(lambda x: radius - np.linalg.norm(x @ axes.T, axis=1), inputs, exact)
 
 
+def busy_queue(customers, horizon, length):
+    """One server, twice as fast as the arrivals. The inputs are the gaps, then the services."""
+
+    def margin(x):
+        arrivals, departures = 2 * x[:, :customers].cumsum(axis=1), np.zeros((len(x), customers))
+        for k in range(customers):
+            departures[:, k] = (
+                np.maximum(departures[:, k - 1], arrivals[:, k]) + x[:, customers + k]
+            )
+        gone = (departures[:, None, :] <= arrivals[:, :, None]).sum(axis=2)
+        return length - np.where(arrivals < horizon, np.arange(1, customers + 1) - gone, 0).max(1)
+
+    rates = np.diag([0.5] * length, 1) + np.diag([1.0] * (length - 1) + [0], -1)
+    exact = linalg.expm(horizon * (rates - np.diag(rates.sum(axis=1))))[0, -1]
+    return Problem(margin, [stats.expon()] * (2 * customers), exact)
+
+
+def first_excursion(steps, level):
+    """An AR(1) from rest ever reaches the level. Each step is a mode, close to its neighbours."""
+    x = np.arange(level - 0.02, -25, -0.04)
+    moves, density, exact = 0.04 * pdf(x - 0.9 * x[:, None]), 0.04 * pdf(x), sf(level)
+    for _ in range(steps - 1):
+        density, exact = density @ moves, exact + density @ sf(level - 0.9 * x)
+    return Problem(lambda z: level - signal.lfilter([1], [1, -0.9], z).max(axis=1), steps, exact)
+
+
 # These shaped the method.
 OWN = {
     "one input, 1e-12": plane(1, 7.03),
@@ -307,6 +333,8 @@ OWN = {
     "4 redundant pairs": redundant_pairs(4, 3.3),
     "levee over 30 years": levee(30, 9.5),
     "rounded solver": rounded_solver(),
+    "first excursion, 100 inputs": first_excursion(100, 12),
+    "busy queue, 100 inputs": busy_queue(50, 30, 18),
 }
 
 

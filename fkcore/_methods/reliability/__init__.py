@@ -12,7 +12,8 @@
     proposals    Freeze a mixture of the fitted laws, wider ones, and the wide draws (Hesterberg,
                  1995), in the shares that do best on failures left out of the fit.
     strategy     Take a trial sample. While that is a small part of what the error needs, add it to
-                 the pool and fit again. If its weights are very uneven, try the `subset` method.
-                 Take the significantly higher, or else the cheaper, and extend it to the error.
+                 the pool and fit again. Extend it to the error. If modes are left, or its weights
+                 prove very uneven, change to the `subset` method if the budget suffices. Of the
+                 two, a significantly higher one is believed.
     failure      Describe the `modes`. Warn if the replicates are unsteady, or modes may be left.
 """

@@ -6,6 +6,7 @@ from scipy.special import log_ndtr
 from .design_points import RAY_COST, Descent
 from .fitting import beyond, downhill, unit
 from .limit_state import Safety
+from .mixture import wide
 from .pool import Pool
 from .proposals import FEW_DIMENSIONS
 
@@ -13,6 +14,8 @@ _MOST_IN_VAIN = 3
 _MOST_COLUMNS = 200
 _PAST = 1.3  # times a mode's distance; farther modes hardly count
 _NEGLIGIBLE = np.log(1e-3)
+_MEASURABLE = np.log(1e4)  # the weight of a draw, over the probability
+_PERSISTENCE = 4  # times as many descents, where the wide laws are of no use
 
 
 class ModeSearch:
@@ -24,17 +27,19 @@ class ModeSearch:
         self._ends: list[np.ndarray] = []  # of all descents
         self._starts: list[int] = []
         self._in_vain = 0.0  # descents since the last new mode
+        self._many = 8 + 5000 // (pool.dimension + 40)  # descents, which cost as much as wide draws
+        self._left_to_wide_laws = False
         self._tried_mirror = pool.dimension <= FEW_DIMENSIONS  # where wide draws do as well
         self._tried_columns = pool.margins.shape[1] == 1
 
     @property
     def exhausted(self) -> bool:
-        return self._enough or self._in_vain >= _MOST_IN_VAIN
+        """Whether no mode is left that the wide laws would not measure."""
+        return self._left_to_wide_laws or self._in_vain >= _MOST_IN_VAIN
 
     @property
     def _enough(self) -> bool:
-        """Past this many modes, a broad law is cheaper than a descent to each."""
-        return len(self._ends) >= 8 + 5000 / (self._pool.dimension + 40)
+        return self._left_to_wide_laws or len(self._ends) >= _PERSISTENCE * self._many
 
     def weighty(self, log_probability: float) -> list[tuple[float, np.ndarray]]:
         """The design points that still matter, each with its share by FORM."""
@@ -58,7 +63,7 @@ class ModeSearch:
         z, limit_state = self._pool.z, self._pool.limit_state
         one_slope = self._pool.dimension + 1 + 2 * RAY_COST
         unexplained = self.unexplained(failed, centres)
-        while unexplained.any() and not self.exhausted:
+        while unexplained.any() and not (self.exhausted or self._enough):
             allowance = (usual_cost - limit_state.cost) / 3
             # The first slope may take far more than its third, as it may be the whole answer.
             if not self._ends and not centres and one_slope < most_cost - limit_state.cost:
@@ -111,6 +116,8 @@ class ModeSearch:
 
     def _record(self, point: np.ndarray, failed: np.ndarray, centres: list[np.ndarray]) -> None:
         self._ends.append(point)
+        if len(self._ends) == self._many:
+            self._left_to_wide_laws = self._wide_laws_measure(failed)
         if any(beyond(point, other, 0.5) for other in (*centres, *self.design_points)):
             self._in_vain += 1
         elif log_ndtr(-np.linalg.norm(point)) < self._pool.log_mass(failed) + _NEGLIGIBLE:
@@ -118,3 +125,12 @@ class ModeSearch:
         else:
             self.design_points.append(point)
             self._in_vain = 0
+
+    def _wide_laws_measure(self, failed: np.ndarray) -> bool:
+        """Whether they draw the known modes often enough, and so any others too."""
+        pool, points = self._pool, np.array(self._ends)
+        depths, z = np.linalg.norm(points, axis=1), pool.rng.standard_normal(points.shape)
+        z += points * (1 - (z * points).sum(axis=1) / depths**2)[:, None]  # on each mode's plane
+        log_weight = -np.median(wide(pool.dimension, depths.min()).log_ratio(z))
+        log_known = max(pool.log_mass(failed), np.logaddexp.reduce(log_ndtr(-depths)))
+        return bool(log_weight < log_known + _MEASURABLE)

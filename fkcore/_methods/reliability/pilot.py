@@ -5,7 +5,7 @@ no known mode explains is followed to a mode of its own.
 """
 
 import numpy as np
-from scipy.special import ndtri_exp
+from scipy.special import ndtr, ndtri_exp
 
 from .fitting import WeightedPoints, beyond, clusters
 from .limit_state import Safety
@@ -179,9 +179,13 @@ class CrossEntropyPilot:
         return found
 
     def _draw_wide(self, draws: int, most_cost: float) -> bool:
-        distances = [np.linalg.norm(point) for point in self._modes.design_points]
+        distances = np.array([np.linalg.norm(point) for point in self._modes.design_points])
         depth = max(self._depth, 1.2 * min(distances, default=0))
-        self.pool.draw(Mixture.of((1, very_wide(self.pool.dimension, float(depth)))), draws)
+        law = very_wide(self.pool.dimension, float(depth))
+        # A draw that lies in several known modes could hide one that is not known.
+        while ndtr(-distances / law.bulk).sum() > 1 and law.bulk > 1.5:
+            law = Normal(law.mean, 0.95 * law.bulk)
+        self.pool.draw(Mixture.of((1, law)), draws)
         self._read_pool()
         return self._find_modes(most_cost, most_cost)
 

@@ -83,11 +83,19 @@ class Strategy:
         return [first, *inner(0, first, top, last), last]
 
     def _from_pilots(self, pilots: list[CrossEntropyPilot]) -> Outcome:
-        chosen: Sample = self._refitted(pilots)
-        log_rarity = max(-pilots[0].log_level_probability, 3)
-        other = self._chains(pilots[0], log_rarity) if self._struggles(chosen, log_rarity) else None
-        if other and (other.variance < 2 * chosen.variance or chosen.sums.errors.max() > 0.3):
-            chosen, other = other, chosen
+        sample = self._refitted(pilots)
+        chains = self._chains_if_in_doubt(sample, pilots[0])
+        by_chains = chains and (
+            self._suffices(chains)
+            or chains.variance < 2 * sample.variance
+            or sample.sums.errors.max() > 0.3
+        )
+        if not by_chains:
+            self._complete(sample)
+        if not chains:  # uneven weights show more of their variance in a larger sample
+            chains = self._chains_if_in_doubt(sample, pilots[0])
+            by_chains = chains and self._suffices(chains)
+        chosen, other = (chains, sample) if chains and by_chains else (sample, chains)
         self._complete(chosen)
         # Either method errs by missing failures, so one that finds far more of them is believed.
         if not other or not other.sums.exceeds(chosen.sums, 3.5).any():
@@ -144,18 +152,21 @@ class Strategy:
                 sample.met,
             )
 
-    def _struggles(self, sample: Sample, log_rarity: float) -> bool:
-        """Whether the weights are too uneven to trust, or no better than the subset method.
+    def _suffices(self, sample: Sample) -> bool:
+        return sample.variance < (self._left + sample.cost) * self._error**2
+
+    def _chains_if_in_doubt(self, sample: Sample, rarest: CrossEntropyPilot) -> SubsetSample | None:
+        """A trial of the subset method, if modes may be left or the weights are too uneven.
 
         That method's relative variance is about 3 log(p)^2 an evaluation. Uneven weights hide
         part of theirs, so they must do far better.
         """
+        log_rarity = max(-rarest.log_level_probability, 3)
         limit = max(log_rarity**2, 50)
         if not sample.steady:
             self._extend(sample, min(30 * limit, self._left / 8))
-        return sample.variance > limit
-
-    def _chains(self, rarest: CrossEntropyPilot, log_rarity: float) -> SubsetSample | None:
+        if sample.variance <= limit and not rarest.mode_count.unseen_share:
+            return None
         if self._left < 8 * _REPLICATES * SubsetSample.least_draws * log_rarity:
             return None
         allowance = min(self._left / 4, _SUBSET_PILOT)

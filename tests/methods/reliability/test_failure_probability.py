@@ -94,6 +94,14 @@ def test_every_one_of_several_like_modes_is_found(seed):
 
 
 @short_budget
+def test_the_search_goes_on_among_many_modes_that_wide_draws_cannot_measure():
+    normals = axes(80, 80)
+    p = fk.failure_probability(
+        lambda x: 5.5 - (x @ normals.T).max(axis=1), inputs=80, relative_error=0.1, rng=1
+    )
+    assert agrees(p, 80 * sf(5.5)) and p.cost < 50_000
+
+
 def test_a_budget_that_ends_among_new_modes_says_so_and_raises_the_upper_end():
     with pytest.warns(fk.EstimateWarning, match="still have been finding failure modes"):
         runs = [
