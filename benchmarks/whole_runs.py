@@ -211,6 +211,27 @@ def _walk_answer(level, steps):
     return on_a_line(tail, level * np.arange(-400, 402) / 400, 0, level, steps, ever=True)
 
 
+def four_orders(rng, report):
+    """The score comes in a few large jumps."""
+    total = 0
+    for _ in range(4):
+        total += rng.poisson(0.5) + rng.choice(2, p=[0.9, 0.1])
+        report(total)
+
+
+def orders(rng, report):
+    total = now = 0
+    while (now := now + rng.exponential(0.5)) < 1:
+        total += rng.poisson(1.5)
+        report(total)
+
+
+def noise_first(rng, report):
+    x = 0.0
+    for z in np.random.standard_normal(20):  # noqa: NPY002
+        report(x := x + z)
+
+
 def project(rng):
     return sum(rng.gamma(2, 3) for _ in range(12))
 
@@ -241,6 +262,13 @@ QUICK = {
     ),
     "long day": Problem(long_day, 14, overflow(1, 4, 1, 14, 100)),
     "ruin": Problem(ruin, 30, np.exp(-15) / 2),
+    "orders": Problem(
+        orders, 30, stats.poisson.pmf(CLAIMS, 2) @ stats.poisson.sf(29, 1.5 * CLAIMS)
+    ),
+    "four orders": Problem(
+        four_orders, 14, stats.binom.pmf(range(5), 4, 0.1) @ stats.poisson.sf(13 - np.arange(5), 2)
+    ),
+    "noise first": Problem(noise_first, 22, _walk_answer(22, 20)),
     "project": Problem(project, 190, stats.gamma.sf(190, 24, scale=3)),
     "claims": Problem(claims, 20, stats.poisson.pmf(CLAIMS, 3) @ stats.gamma.sf(20, CLAIMS)),
 }

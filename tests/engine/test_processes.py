@@ -84,7 +84,8 @@ def test_within_another_programs_worker_it_runs_on_one_core_and_says_so():
 
 
 HANGING = """
-import os, time, fkcore as fk
+import os, signal, time, fkcore as fk
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
 caller = os.getpid()
 def step(rng, t, x):
     if os.getpid() != caller:

@@ -21,7 +21,7 @@ Shape = tuple[int, ...]
 Source = Callable[[str, Shape | None], np.ndarray | None]  # no shape: a law that takes no normal
 
 _BELOW_ONE = 1 - 2.0**-53
-_MOST_INTEGERS = 2**24  # in a wider range, rounding would favour some
+MOST_INTEGERS = 2**24  # in a wider range, rounding would favour some
 _MOST_VALUES = 10**5
 _RARE_CATEGORY = 0.02
 
@@ -222,7 +222,7 @@ class InverseGenerator(Generator):
         first, end = (
             np.trunc(np.asarray(x, float)) for x in ((0, low) if high is None else (low, high))
         )
-        if np.size(plain) == 0 or max(np.abs(end).max(), np.abs(first).max()) > _MOST_INTEGERS:
+        if np.size(plain) == 0 or max(np.abs(end).max(), np.abs(first).max()) > MOST_INTEGERS:
             return plain
         if (
             np.shape(plain) != np.broadcast(plain, first, end).shape

@@ -3,7 +3,7 @@
 A state that cannot be copied can be made again. The method, with the module of each step::
 
     replay      A run is a function of its tape: for each level, the draws that it makes once it
-                has first reached that level. Single draws of common `laws` are kept as normals.
+                has first reached that level. Small draws of common `laws` are kept as normals.
     trial       Find the generators that it draws from, and check that it repeats. If it makes a
                 fixed set of draws and its clones cannot part, sample those draws as
                 `failure_probability` does (`fixed_draws`).

@@ -1,55 +1,57 @@
-"""A simulator that always makes the same draws from ``rng``, as a function of standard normals."""
+"""A simulator that always makes the same draws, as a function of standard normals."""
 
+import contextlib
 import math
+import random
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.random.mtrand import set_bit_generator
 
 from ..._engine.core.random import stream
-from ..._engine.draws.inversion import InverseGenerator, Shape
+from ..._engine.draws.inversion import InverseGenerator, Shape, Source
 from ..._engine.results.portable import Portable
 from ..._engine.running.blocks import Block
-from .replay import WholeRuns
+from . import modules
+from .replay import WholeRuns, repeatable
 
 RUNS = 16  # to see whether the draws are fixed
 _MOST_NORMALS = 1000
 _WIDE = 2.5  # the deviation of the normals of half of those runs
 
+Draws = list[tuple[str, Shape]]  # the law and the shape of each, in order
+
 
 class OtherDraws(BaseException):
-    """A run asked for other draws than those of the first."""
+    """A run made other draws than those of the first."""
+
+
+def fixed_draws(simulator: WholeRuns, block: Block) -> Draws | None:
+    """If they are fixed, and not too many."""
+    draws: list[Any] = []
+    with contextlib.suppress(OtherDraws, Exception):  # splitting will meet the exception too
+        block.advance(1)
+        scores = _scores(simulator, lambda *draw: draws.append(draw))
+        fixed = FixedDraws(simulator, draws)
+        if not scores.size or any(shape is None for _, shape in draws):
+            return None
+        if not 0 < fixed.dimension <= _MOST_NORMALS:
+            return None
+        for run in range(RUNS):
+            block.advance(2)
+            z = block.rng.standard_normal(fixed.dimension) * (_WIDE if run % 2 else 1)
+            if not np.array_equal(fixed.scores(z), fixed.scores(z, seed=1)):
+                return None  # some noise is no function of the normals
+        return draws
+    return None
 
 
 @dataclass(frozen=True)
 class FixedDraws:
-    """``draws`` has the law and the shape of each, in order."""
-
     simulator: WholeRuns
-    draws: list[tuple[str, Shape]]
-
-    @classmethod
-    def shapes(cls, simulator: WholeRuns, block: Block) -> list[tuple[str, Shape]] | None:
-        """The ``draws``, if they are fixed."""
-        draws: list[Any] = []
-        noting = InverseGenerator(stream([0], 0), lambda *draw: draws.append(draw))
-        block.advance(1)
-        scores = cls(simulator, []).scores(noting)
-        if not scores.size or any(shape is None for _, shape in draws):
-            return None
-        fixed = cls(simulator, draws)
-        if not 0 < fixed.dimension <= _MOST_NORMALS:
-            return None
-        try:
-            for run in range(RUNS):
-                block.advance(2)
-                z = block.rng.standard_normal(fixed.dimension) * (_WIDE if run % 2 else 1)
-                one, other = (fixed.scores(fixed.generator(z, seed)) for seed in (0, 1))
-                if not np.array_equal(one, other):
-                    return None  # some noise is no function of the normals
-        except (OtherDraws, Exception):
-            return None
-        return draws
+    draws: Draws
 
     @property
     def dimension(self) -> int:
@@ -57,27 +59,28 @@ class FixedDraws:
 
     def __call__(self, z: np.ndarray) -> float:
         """Minus the highest score, which is a margin."""
-        return -float(np.max(self.scores(self.generator(z)), initial=-np.inf))
+        try:
+            return -float(np.max(self.scores(z), initial=-np.inf))
+        except Exception as error:
+            repeatable(error, FixedReplay(Portable(self), z))
+            raise
 
-    def generator(self, z: np.ndarray, seed: int = 0) -> InverseGenerator:
-        waiting, first = iter(self.draws), 0
+    def scores(self, z: np.ndarray, simulate: Any = None, seed: int = 0) -> np.ndarray:
+        """A run that strays goes on to its end, since a model may catch every exception."""
+        waiting, first, strayed = iter(self.draws), 0, False
 
-        def normals(law: str, shape: Shape | None) -> np.ndarray:
-            nonlocal first
-            if shape is None or next(waiting, None) != (law, shape):
-                raise OtherDraws
+        def normals(law: str, shape: Shape | None) -> np.ndarray | None:
+            nonlocal first, strayed
+            strayed = strayed or next(waiting, None) != (law, shape)
+            if strayed or shape is None:
+                return None
             first += math.prod(shape)
             return z[first - math.prod(shape) : first].reshape(shape).copy()
 
-        return InverseGenerator(stream([seed], 0), normals)
-
-    def scores(self, rng: InverseGenerator, simulate: Any = None) -> np.ndarray:
-        simulate, reports = simulate or self.simulator.simulate, list[Any]()
-        if self.simulator.takes_report:
-            simulate(rng, reports.append)
-        else:
-            reports.append(simulate(rng))
-        return np.array([self.simulator.exact(score) for score in reports])
+        scores = _scores(self.simulator, normals, simulate, seed)
+        if strayed:
+            raise OtherDraws
+        return scores
 
 
 @dataclass(frozen=True)
@@ -88,4 +91,28 @@ class FixedReplay:
     z: np.ndarray
 
     def __call__(self, simulate: Any = None) -> np.ndarray:
-        return self.fixed.get().scores(self.fixed.get().generator(self.z), simulate)
+        return self.fixed.get().scores(self.z, simulate)
+
+
+def _scores(
+    simulator: WholeRuns, source: Source, simulate: Any = None, seed: int = 0
+) -> np.ndarray:
+    simulate, reports = simulate or simulator.simulate, list[Any]()
+    with _modules_drawing_from(rng := InverseGenerator(stream([seed], 0), source)):
+        if simulator.takes_report:
+            simulate(rng, reports.append)
+        else:
+            reports.append(simulate(rng))
+    return np.array([simulator.exact(score) for score in reports])
+
+
+@contextlib.contextmanager
+def _modules_drawing_from(rng: InverseGenerator) -> Iterator[None]:
+    with modules.lent() as replace:
+        replace(rng.random, modules.legacy_laws(rng))
+        set_bit_generator(unused := np.random.PCG64(0))
+        modules.RANDOM_INSTANCE.gauss_next = None
+        before = random.getstate(), unused.state
+        yield
+        if (random.getstate(), unused.state) != before:
+            raise OtherDraws

@@ -29,9 +29,9 @@ from ..shared.sizing import (
     extend_to,
 )
 from .ascent import LevelPlan, SplittingByReplay
-from .fixed_draws import FixedDraws, FixedReplay, OtherDraws
+from .fixed_draws import FixedDraws, FixedReplay, OtherDraws, fixed_draws
 from .levels import PILOT_CHAINS, LevelSearch
-from .replay import RNG, TapeReplay, WholeRuns
+from .replay import TapeReplay, WholeRuns
 from .trial import draw_usage
 
 _CALL = "simulation_probability"
@@ -153,7 +153,7 @@ def simulation_probability(
         simulator, sources=found.sources, words=found.words, thresholds=tuple(given.ravel())
     )
     result = None
-    if found.draws_ahead and found.sources == (RNG,) and not reseed:
+    if found.draws_ahead and not reseed:
         result = _by_importance(simulator, given, requests, budget)
     result = result or _by_splitting(simulator, given, requests, budget)
     return replace(result, _cost_unit="run")
@@ -185,9 +185,7 @@ def _by_importance(
     simulator: WholeRuns, given: np.ndarray, requests: list[tuple[float, int]], budget: Budget
 ) -> SimulationEstimate | None:
     """None if the draws prove not to be fixed."""
-    [draws] = budget.run(
-        functools.partial(FixedDraws.shapes, simulator), particles=1, replicates=[1]
-    )
+    [draws] = budget.run(functools.partial(fixed_draws, simulator), particles=1, replicates=[1])
     if not draws:
         return None
     fixed, spent = FixedDraws(simulator, draws), budget.cost
@@ -310,6 +308,7 @@ def _stalled(plan: LevelPlan, threshold: float, budget: Budget) -> str:
         f"The pilot did not reach the threshold {threshold:g} within its share of "
         f"max_cost={budget.max_cost:,} runs. The highest score was {plan.highest:.6g}, and it "
         f"stalled at a probability near 1e{round(log)}. The event may be impossible. If not, "
-        "clones seldom part there: draw each number when it is needed, pass reseed= for the "
-        "model's own generator, report a score that rises in smaller steps, or raise max_cost."
+        "clones seldom part there. Draw each number when it is needed, and from rng or a stream of "
+        "rng.spawn, not from a generator that is seeded once; or pass reseed= for that. Otherwise "
+        "report a score that rises in smaller steps, or raise max_cost."
     )

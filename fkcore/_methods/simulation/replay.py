@@ -1,7 +1,7 @@
 """Running a simulator on a tape, so that a run can be repeated up to a level and then go its way.
 
 The state of a Mersenne Twister is its next 624 words. Python's `random`, `numpy.random` and the
-``rng`` here are all of that kind, so a tape of states sets each draw, at no cost for each. Single
+``rng`` here are all of that kind, so a tape of states sets each draw, at no cost for each. Small
 draws of the common laws are kept as normals instead, so that they can be tilted.
 """
 
@@ -9,17 +9,17 @@ import bisect
 import contextlib
 import math
 import random
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.random.mtrand import get_bit_generator, set_bit_generator
+from numpy.random.mtrand import set_bit_generator
 
 from ..._engine.results.portable import Portable
 from ..._engine.validation import checks
-from .laws import invert
+from . import modules
+from .laws import inverted
 from .tilt import NO_TILT, CallSites, Climb, FreshNormals, Tilt
 
 DRAWS = 312  # doubles in a state
@@ -35,8 +35,6 @@ REWOUND = (
     "simulate copies, rewinds or reseeds a generator to get the same draws twice, which a replay "
     "would not keep equal. Draw the common numbers once, keep them in a list, and use that twice."
 )
-_GLOBAL_GENERATORS = threading.RLock()
-_RANDOM_INSTANCE = random.expovariate.__self__  # type: ignore[attr-defined]
 
 
 class Segment(NamedTuple):
@@ -88,24 +86,14 @@ class WholeRuns:
 
     @contextlib.contextmanager
     def player(self, rng: np.random.Generator, tilt: Tilt = NO_TILT) -> Iterator["Player"]:
-        """The modules' generators are put back afterwards, and serve one thread at a time."""
-        with _GLOBAL_GENERATORS:
-            before = random.getstate(), np.random.get_state(), get_bit_generator()  # noqa: NPY002
-            player, plain = Player(self, rng, tilt), []
-            try:
-                if RANDOM in self.sources:  # whose laws all call this one method
-                    plain += [
-                        (_RANDOM_INSTANCE, invert(_RANDOM_INSTANCE, player.normal, ["random"]))
-                    ]
-                if NUMPY in self.sources:
-                    plain += [(np.random, invert(np.random, player.normal))]
-                yield player
-            finally:
-                for owner, methods in plain:
-                    vars(owner).update(methods)
-                random.setstate(before[0])
-                set_bit_generator(before[2])
-                np.random.set_state(before[1])  # noqa: NPY002
+        with modules.lent() as replace:
+            player = Player(self, rng, tilt)
+            uniform = inverted(modules.RANDOM_INSTANCE, player.normal, ["random"])["random"]
+            replace(
+                uniform if RANDOM in self.sources else None,
+                inverted(np.random, player.normal) if NUMPY in self.sources else {},
+            )
+            yield player
 
 
 @dataclass(frozen=True)
@@ -204,12 +192,7 @@ class Player:
             failure = failure or (None if over else error)
         over = True  # a process that is cleared away later may still report
         if failure:
-            failure.replay = TapeReplay(Portable(self._simulator), list(levels), tape)  # type: ignore[attr-defined]
-            failure.add_note(
-                "To repeat this run, call replay() on this exception. In a notebook, that is "
-                "sys.last_value.replay()."
-            )
-            raise failure
+            raise repeatable(failure, TapeReplay(Portable(self._simulator), list(levels), tape))
         return Played(tape, peak, sums, weights)
 
     def climbs_of(self, run: Played, levels: Sequence[float]) -> tuple[Played, list[Climb]]:
@@ -219,16 +202,17 @@ class Player:
         self._climbs = None
         return run, climbs
 
-    def normal(self) -> float | None:
+    def normal(self, entry: int) -> float | None:
         """None once the segment is full, which bounds both a tape and a tilt that never ends."""
         if len(self._segment.normals) == _MOST_NORMALS:
             return None
         if (z := next(self._kept_normals, None)) is None:
-            z = self._normals.at(self._site()) if self._in_future else next(self._normals.plain)
-        if self.on_normal:
+            fresh = self._normals
+            z = fresh.at(self._site(entry)) if self._in_future else next(fresh.plain)
+        if self.on_normal and not entry:
             self.on_normal()
         if self._climbs is not None:
-            self._climbs[-1].append((self._site(), z))
+            self._climbs[-1].append((self._site(entry), z))
         self._segment.normals.append(z)
         return z
 
@@ -278,8 +262,17 @@ class Player:
             self._streams.append(stream := _Spawning(np.random.MT19937(0)))
             self._seeders.append(np.random.RandomState(stream.bit_generator))
             stream.player = self
-            invert(stream, self.normal)
+            vars(stream).update(inverted(stream, self.normal))
         return self._streams[source]
+
+
+def repeatable(error: Exception, replay: Callable[..., np.ndarray]) -> Exception:
+    error.replay = replay  # type: ignore[attr-defined]
+    error.add_note(
+        "To repeat this run, call replay() on this exception. In a notebook, that is "
+        "sys.last_value.replay()."
+    )
+    return error
 
 
 def _checked(score: float, count: int, most: int) -> float:

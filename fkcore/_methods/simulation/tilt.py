@@ -74,7 +74,7 @@ class CallSites:
         self._names: dict[tuple[int, ...], str] = {}
         self._codes: list[CodeType] = []  # which keeps their ids in use
 
-    def __call__(self) -> str:
+    def __call__(self, entry: int) -> str:
         caller = frame = sys._getframe(3)  # past the player and the law
         key: tuple[int, ...] = ()
         while len(key) < 2 * _DEPTH and frame and (code := frame.f_code) is not self._outermost:
@@ -82,7 +82,7 @@ class CallSites:
         if (name := self._names.get(key)) is None:
             calls = itertools.islice(traceback.walk_stack(caller), len(key) // 2)
             name = self._names[key] = " ".join(self._name(frame) for frame, _ in calls)
-        return name
+        return f"{name} [{entry}]" if entry else name
 
     def _name(self, frame: FrameType) -> str:
         self._codes.append(code := frame.f_code)

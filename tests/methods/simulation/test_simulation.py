@@ -18,7 +18,7 @@ import fkcore as fk
 from fkcore._engine.core.random import stream
 from fkcore._engine.running.blocks import Block
 from fkcore._methods.simulation.ascent import LevelPlan, Passage, SplittingByReplay
-from fkcore._methods.simulation.laws import invert
+from fkcore._methods.simulation.laws import inverted
 from fkcore._methods.simulation.replay import RNG, WholeRuns
 from fkcore._methods.simulation.tilt import FreshNormals, Tilt
 
@@ -37,6 +37,11 @@ def from_rng(rng, report):
     game(rng.random, report)
 
 
+def modules():
+    functions = np.random.random, random.random, random.gauss, random.expovariate.__self__.random
+    return functions, pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
+
+
 def agrees(p, exact):
     return np.all(np.abs(p.value - exact) < 4.5 * p.std_error)
 
@@ -51,10 +56,6 @@ def agrees(p, exact):
     ],
 )
 def test_each_source_of_noise_is_split_and_the_modules_are_put_back(simulate, reseed):
-    def modules():
-        methods = np.random.random, random.expovariate.__self__.random
-        return methods, pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
-
     before, p = modules(), fk.simulation_probability(simulate, 8, reseed=reseed, rng=1)
     assert agrees(p, RUIN[7]) and p.cost < 50_000 and modules() == before
 
@@ -146,7 +147,7 @@ def test_both_sides_of_an_event_are_found():
 @given(st.floats(-7, 7), st.floats(0.5, 3), st.floats(0.1, 10))
 def test_a_single_draw_is_the_quantile_of_its_normal(z, shape, scale):
     rng = type("Open", (np.random.Generator,), {})(np.random.PCG64(0))
-    invert(rng, lambda: z)
+    vars(rng).update(inverted(rng, lambda entry: z))
     for drawn, law in [
         (rng.random(), stats.uniform()),
         (rng.uniform(shape, high=shape + scale), stats.uniform(shape, scale)),
@@ -158,10 +159,20 @@ def test_a_single_draw_is_the_quantile_of_its_normal(z, shape, scale):
         (rng.weibull(shape), stats.weibull_min(shape)),
         (rng.pareto(shape), stats.lomax(shape)),
         (rng.gamma(shape, scale), stats.gamma(shape, scale=scale)),
+        (rng.standard_gamma(shape), stats.gamma(shape)),
+        (rng.beta(shape, scale), stats.beta(shape, scale)),
+        (rng.triangular(0, shape, 4), stats.triang(shape / 4, scale=4)),
+        (rng.poisson(scale), stats.poisson(scale)),
+        (rng.binomial(20, shape / 4), stats.binom(20, shape / 4)),
+        (rng.integers(3, 9, endpoint=True), stats.randint(3, 10)),
+        (rng.normal(shape, size=(2, 2))[1, 1], stats.norm(shape)),
+        (stats.expon.rvs(scale=scale, random_state=rng), stats.expon(scale=scale)),
     ]:
         quantile = law.isf(stats.norm.sf(z)) if z > 0 else law.ppf(stats.norm.cdf(z))
         assert drawn == pytest.approx(quantile, rel=1e-7, abs=1e-12)
-    assert len(set(rng.exponential(size=3))) == 3
+    plain = [rng.exponential(size=5), rng.normal([0, 0]), rng.uniform((0, 0), 1)]
+    plain += [[rng.integers(2**63), rng.integers(2**63)]]
+    assert all(len(set(draws)) == len(draws) for draws in plain)
     with pytest.raises(ValueError, match="scale"):
         rng.exponential(-scale)
 
@@ -181,12 +192,34 @@ def test_weighted_normals_are_plain_whatever_the_tilt(mean, deviation, window):
     [
         lambda rng: sum(rng.gamma(2, 3) for _ in range(12)),
         lambda rng, report: [report(x) for x in rng.exponential(3, 24).cumsum()],
+        lambda rng: (
+            np.random.gamma(5, 3, 2).sum()  # noqa: NPY002
+            + sum(random.expovariate(1 / 3) for _ in range(4))
+            + rng.spawn(1)[0].gamma(10, 3)
+        ),
     ],
 )
 def test_fixed_draws_are_importance_sampled(simulate):
-    p = fk.simulation_probability(simulate, 190, rng=1)
+    before, p = modules(), fk.simulation_probability(simulate, 190, rng=1)
     assert agrees(p, stats.gamma.sf(190, 24, scale=3)) and p.cost < 20_000
-    assert p.replay().max() >= 190
+    assert p.replay().max() >= 190 and modules() == before
+
+
+def test_a_fixed_set_of_draws_that_cannot_all_be_reached_is_split():
+    p = fk.simulation_probability(lambda rng: random.randrange(2) + random.gauss(0, 1), 3, rng=1)
+    assert agrees(p, stats.norm.sf([2, 3]).mean()) and "splitting" in p.method
+
+
+def test_counts_and_choices_are_tilted():
+    def orders(rng, report):
+        total = 0
+        while rng.choice(2, p=[0.4, 0.6]):
+            total += rng.poisson(1)
+            report(total)
+
+    exact = stats.geom.pmf(counts := np.arange(1, 300), 0.4) @ stats.poisson.sf(29, counts - 1)
+    p = fk.simulation_probability(orders, 30, rng=1)
+    assert agrees(p, exact) and p.cost < 30_000 and "2 call sites tilted" in p.method
 
 
 def test_one_score_from_a_changing_number_of_draws():
@@ -201,7 +234,9 @@ def test_a_clone_shares_its_past_and_not_its_future(seed, sources):
     def simulate(rng, report):
         draws = [rng.random, random.random, np.random.random, *(g.random for g in rng.spawn(2))]
         for level in range(3):
-            words = [draw() if draw is random.random else draw(1)[0] for draw in draws]
+            words = [
+                random.getrandbits(50) if draw is random.random else draw(9)[0] for draw in draws
+            ]
             seen.append([*words, rng.gamma(2)])
             report(level + 1)
 
@@ -274,6 +309,9 @@ def test_an_exception_comes_with_its_run():
         fk.simulation_probability(fragile, 10, rng=1)
     assert "replay()" in caught.value.__notes__[0]
     assert caught.value.replay(from_rng).max() >= 7
+    with pytest.raises(ZeroDivisionError) as caught:
+        fk.simulation_probability(lambda rng: (z := rng.normal()) / (z < 5), 6, rng=1)
+    assert caught.value.replay(lambda rng: rng.normal()) >= 5
 
 
 def test_a_finished_run_is_extended_from_its_checkpoint(tmp_path):
