@@ -28,6 +28,9 @@ CHANCES = np.concatenate([np.diff(_TAILS), np.diff(_TAILS)[::-1]])
 _SIGNS = np.repeat([1.0, -1.0], _SIDE)
 _STARTS = np.concatenate([_TAILS[:-1], _TAILS[:0:-1]])
 
+# Of the logs in a guide. Unrounded, each pilot would amplify the last bits of the one before, and
+# so another processor would print other digits.
+DECIMALS = 3
 PERIODS, RANGES = 6, 12
 CELLS = RANGES * PERIODS * MOST_STRATA
 _FAR = 0.01  # a tail beyond which a band answers for its neighbours
@@ -128,4 +131,4 @@ def _guarded(factors: np.ndarray) -> np.ndarray:
         for band in range(1, far + 1):
             inward = _INWARD * CHANCES[band - 1] / CHANCES[band]
             np.maximum(side[..., band], inward * side[..., band - 1], out=side[..., band])
-    return factors * CHANCES
+    return np.exp(np.log(factors).round(DECIMALS)) * CHANCES

@@ -15,7 +15,7 @@ from ....._kernels.tables import interpolate, knot_means
 from ....shared.audit import unsampled
 from ..importance.search import FittedShifts
 from ..paths import Paths
-from .bands import Bands, cells_of, fit_bands
+from .bands import DECIMALS, Bands, cells_of, fit_bands
 from .committor import Fitted, Moves, fit_committors, fit_log_mean, log_mean, log_sum
 from .guide import Draws, Guide, StepTable
 from .keys import Keys, stratum_of
@@ -69,7 +69,7 @@ class Pilot:
         level = min(float(top[top > top[0]][0] if common else top[0]), event.threshold)
         steps += [steps[-1]] * (event.horizon + 1 - len(steps))  # if every path has ended
         fits = fit_committors([step.moves for step in steps], event, level)
-        log_probability = float(fits[0].values[0])
+        log_probability = round(float(fits[0].values[0]), DECIMALS)
         log_floor = min(log_probability, -3) - 2
         tables = [self._table(step, fit) for step, fit in zip(steps, fits, strict=True)]
         bands = _fit_bands(steps, fits, log_floor) if self.steers else None
@@ -129,9 +129,8 @@ class Pilot:
             )
         log_total = log_mean(interpolate(logs, fit.places), step.moves.log_masses)
         spread = knot_means(fit.places, weights, step.log_spreads, knots) + log_total
-        return StepTable(
-            fit.knots, fit.values, np.logaddexp(logs, spread + math.log(self.spread_share))
-        )
+        logs = np.logaddexp(logs, spread + math.log(self.spread_share))
+        return StepTable(fit.knots, fit.values.round(DECIMALS), logs.round(DECIMALS))
 
     def _audit(self, t: int, paths: Paths, pushed: list, draws: Draws) -> np.ndarray:
         if not self.audited:
