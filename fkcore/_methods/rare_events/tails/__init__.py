@@ -12,7 +12,7 @@ The method, with the module of each step::
     splitting   Pilot: spread particles evenly over the tails of the score, in each stratum of the
                 state, with some draws far out. Fit the committor h to its moves, backward in time
                 (Tsitsiklis and Van Roy, 2001).
-                Audit the shifts again, by the pilot's hits and by h.
+                Audit the shifts again, by the pilot's hits and by h. A second pilot confirms.
     choice      If the shifts fit and both audits are clean, take them.
                 Otherwise draw each band of the noise in proportion to the growth of h, and select
                 by h (Chraibi, Dutfoy, Galtier and Garnier, 2018). Enlarge the pilot while that is

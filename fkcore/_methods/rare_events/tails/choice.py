@@ -47,8 +47,11 @@ def choose(problem: Problem, survey: Survey) -> Choice:
         found = climb(problem, survey.forecast, survey.peaks[-len(survey.peaks) // 10])
         found, log_missed = audit(problem, found, survey.slopes)
     learning = Learning(problem, survey.keys[0], found)
-    log_share = learning.latest.log_missed
-    faulted = log_missed > -math.inf or log_share > log_negligible_share(error)
+    log_share, negligible = learning.latest.log_missed, log_negligible_share(error)
+    if found and _fits(found) and log_share > negligible and learning.affordable:
+        learning.again(1, found)  # one lucky hit can fault them, so a guided pilot must agree
+        log_share = learning.latest.log_missed if learning.reaches else log_share
+    faulted = log_missed > -math.inf or log_share > negligible
     if found and not faulted and (_fits(found) or steer):
         return Choice(_shifted(problem, found), learning.latest)
     trials, first = _split(problem, learning), learning

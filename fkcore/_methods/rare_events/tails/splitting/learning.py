@@ -65,12 +65,12 @@ class Learning:
             growth = 1 if fast else 2 if self.reaches else 4
             stalls += not (fast or (higher and patient))
 
-    def again(self, growth: float) -> None:
+    def again(self, growth: float, audited: FittedShifts | None = None) -> None:
         self.rows, latest = int(self.rows * growth), self.latest
         reach = self._reach(latest.log_probability * (1 if self.reaches else 1.5))
         reach = reach if self.reaches else min(reach, self.pilot.log_reach)
         self.pilot = replace(self.pilot, earlier=latest.guide, log_reach=max(reach, -550))
-        self.latest = self._run(self.pilot)
+        self.latest = self._run(replace(self.pilot, audited=audited))
 
     def _reach(self, log_probability: float) -> float:
         event = self._problem.setting.event
