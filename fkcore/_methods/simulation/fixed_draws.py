@@ -109,9 +109,11 @@ def _scores(
 @contextlib.contextmanager
 def _modules_drawing_from(rng: InverseGenerator) -> Iterator[None]:
     with modules.lent() as replace:
-        replace(rng.random, modules.legacy_laws(rng))
+        replace(np.random, modules.legacy_laws(rng))
+        for owner in (random, modules.RANDOM_INSTANCE):
+            replace(owner, {"random": rng.random} | modules.normals_from(rng.random))
         set_bit_generator(unused := np.random.PCG64(0))
-        modules.RANDOM_INSTANCE.gauss_next = None
+        modules.RANDOM_INSTANCE.gauss_next = 0.0  # so that Python's own gauss changes the state
         before = random.getstate(), unused.state
         yield
         if (random.getstate(), unused.state) != before:

@@ -16,7 +16,7 @@ from ..._kernels.noise import invert_counts
 
 _ROOT_HALF = math.sqrt(0.5)
 _BELOW_ONE = 1 - 2.0**-53
-_MOST_AT_ONCE = 4  # a longer array would take too long, an entry at a time
+MOST_AT_ONCE = 4  # a longer array would take too long, an entry at a time
 
 
 def _uniform(z: float, *_: Any, **__: Any) -> float:
@@ -96,9 +96,9 @@ _LAWS: dict[str, Callable[..., float | None]] = {
 
 
 def inverted(
-    owner: Any, normal: Callable[[int], float | None], names: Iterable[str] = _LAWS
+    owner: Any, normal: Callable[[int], float | None], most: int, names: Iterable[str] = _LAWS
 ) -> dict[str, Any]:
-    """The methods of a generator or a module, with each entry of a draw from ``normal(entry)``."""
+    """The methods of a generator or a module, whose draws of up to ``most`` numbers take normals."""
 
     def of(plain: Callable[..., Any], law: Callable[..., float | None]) -> Callable[..., Any]:
         def method(*arguments: Any, **keywords: Any) -> Any:
@@ -106,11 +106,7 @@ def inverted(
             if not isinstance(x, np.ndarray):
                 own = None if (z := normal(0)) is None else law(z, *arguments, **keywords)
                 return x if own is None else type(x)(own)
-            if (
-                x.size <= _MOST_AT_ONCE
-                and x.itemsize == 8
-                and _has_one_law(law, arguments, keywords)
-            ):
+            if x.size <= most and x.itemsize == 8 and _has_one_law(law, arguments, keywords):
                 for entry in range(x.size):
                     own = None if (z := normal(entry)) is None else law(z, *arguments, **keywords)
                     x.flat[entry] = x.flat[entry] if own is None else own

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
+# The laws of `random` are its methods, and call its `random`.
 RANDOM_INSTANCE = random.expovariate.__self__  # type: ignore[attr-defined]
 
 _LOCK = threading.RLock()
@@ -17,18 +18,13 @@ _NORMAL = NormalDist()
 
 
 @contextlib.contextmanager
-def lent() -> Iterator[Callable[..., None]]:
-    """To one thread at a time. It gives ``replace(uniform, laws)``.
+def lent() -> Iterator[Callable[[Any, Mapping[str, Any]], None]]:
+    """To one thread at a time. It gives ``replace(owner, functions)``, which is undone too."""
+    plain = list[tuple[Any, dict[str, Any]]]()
 
-    That makes all of `random` draw from ``uniform()``, and puts ``laws`` in `numpy.random`.
-    """
-    owners, plain = (random, RANDOM_INSTANCE, np.random), list[tuple[Any, dict[str, Any]]]()
-
-    def replace(uniform: Callable[[], float] | None, laws: Mapping[str, Any]) -> None:
-        of_random = _from_uniform(uniform) if uniform else {}
-        for owner, functions in zip(owners, (of_random, of_random, laws), strict=True):
-            plain.append((owner, {name: getattr(owner, name) for name in functions}))
-            vars(owner).update(functions)
+    def replace(owner: Any, functions: Mapping[str, Any]) -> None:
+        plain.append((owner, {name: getattr(owner, name) for name in functions}))
+        vars(owner).update(functions)
 
     with _LOCK:
         before = random.getstate(), np.random.get_state(), get_bit_generator()  # noqa: NPY002
@@ -42,13 +38,13 @@ def lent() -> Iterator[Callable[..., None]]:
             np.random.set_state(before[1])  # noqa: NPY002
 
 
-def _from_uniform(uniform: Callable[[], float]) -> dict[str, Any]:
-    """The other laws call these. Python's own normals take several uniforms, in no useful order."""
+def normals_from(uniform: Callable[[], float]) -> dict[str, Any]:
+    """For `random`, whose own normals take several uniforms, in no useful order."""
 
     def gauss(mu: float = 0.0, sigma: float = 1.0) -> float:
         return mu + sigma * _NORMAL.inv_cdf(uniform() or 2.0**-54)
 
-    return {"random": uniform, "gauss": gauss, "normalvariate": gauss}
+    return {"gauss": gauss, "normalvariate": gauss}
 
 
 def legacy_laws(rng: np.random.Generator) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from numpy.random.mtrand import set_bit_generator
 from ..._engine.results.portable import Portable
 from ..._engine.validation import checks
 from . import modules
-from .laws import inverted
+from .laws import MOST_AT_ONCE, inverted
 from .tilt import NO_TILT, CallSites, Climb, FreshNormals, Tilt
 
 DRAWS = 312  # doubles in a state
@@ -77,6 +77,7 @@ class WholeRuns:
     sources: tuple[int, ...] = ()
     thresholds: tuple[float, ...] = ()
     words: bool = True
+    at_once: int = MOST_AT_ONCE  # numbers in a draw that is made from normals
 
     def exact(self, score: Any) -> float:
         """A score of low precision is compared with the thresholds as NumPy would compare it."""
@@ -88,11 +89,12 @@ class WholeRuns:
     def player(self, rng: np.random.Generator, tilt: Tilt = NO_TILT) -> Iterator["Player"]:
         with modules.lent() as replace:
             player = Player(self, rng, tilt)
-            uniform = inverted(modules.RANDOM_INSTANCE, player.normal, ["random"])["random"]
-            replace(
-                uniform if RANDOM in self.sources else None,
-                inverted(np.random, player.normal) if NUMPY in self.sources else {},
-            )
+            if RANDOM in self.sources:  # but not random.random, which would be 50 times as slow
+                uniform = inverted(modules.RANDOM_INSTANCE, player.normal, 1, ["random"])
+                replace(modules.RANDOM_INSTANCE, uniform)
+                replace(random, modules.normals_from(uniform["random"]))
+            if NUMPY in self.sources:
+                replace(np.random, inverted(np.random, player.normal, self.at_once))
             yield player
 
 
@@ -262,7 +264,7 @@ class Player:
             self._streams.append(stream := _Spawning(np.random.MT19937(0)))
             self._seeders.append(np.random.RandomState(stream.bit_generator))
             stream.player = self
-            vars(stream).update(inverted(stream, self.normal))
+            vars(stream).update(inverted(stream, self.normal, self._simulator.at_once))
         return self._streams[source]
 
 

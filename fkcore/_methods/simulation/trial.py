@@ -16,6 +16,7 @@ RUNS = 8  # each is made twice
 class DrawUsage(NamedTuple):
     sources: tuple[int, ...]
     words: bool  # whether any draw was seen to need them
+    at_once: int
     draws_ahead: bool  # whether it has drawn everything by its first report
 
 
@@ -50,9 +51,10 @@ def draw_usage(simulator: WholeRuns, block: Block) -> DrawUsage:
             "simulate drew nothing from rng, random or numpy.random. Draw from rng. If the model "
             "has a generator of its own, pass reseed=, a function that seeds it from an integer."
         )
-    sources = tuple(sorted(used))
-    _refuse_rewinding(simulator := replace(simulator, sources=sources), block)
-    return DrawUsage(sources, _needs_words(simulator, block), not late)
+    # What is drawn ahead must be redrawn. An array that then grew too long would change throughout.
+    sources, at_once = tuple(sorted(used)), simulator.at_once if late else 1
+    _refuse_rewinding(simulator := replace(simulator, sources=sources, at_once=at_once), block)
+    return DrawUsage(sources, _needs_words(simulator, block), at_once, not late)
 
 
 def _refuse_rewinding(simulator: WholeRuns, block: Block) -> None:

@@ -147,7 +147,7 @@ def test_both_sides_of_an_event_are_found():
 @given(st.floats(-7, 7), st.floats(0.5, 3), st.floats(0.1, 10))
 def test_a_single_draw_is_the_quantile_of_its_normal(z, shape, scale):
     rng = type("Open", (np.random.Generator,), {})(np.random.PCG64(0))
-    vars(rng).update(inverted(rng, lambda entry: z))
+    vars(rng).update(inverted(rng, lambda entry: z, 4))
     for drawn, law in [
         (rng.random(), stats.uniform()),
         (rng.uniform(shape, high=shape + scale), stats.uniform(shape, scale)),
@@ -206,8 +206,11 @@ def test_fixed_draws_are_importance_sampled(simulate):
 
 
 def test_a_fixed_set_of_draws_that_cannot_all_be_reached_is_split():
-    p = fk.simulation_probability(lambda rng: random.randrange(2) + random.gauss(0, 1), 3, rng=1)
-    assert agrees(p, stats.norm.sf([2, 3]).mean()) and "splitting" in p.method
+    def simulate(rng, imported=random.gauss):
+        return imported(0, 0.6) + random.gauss(0, 0.8)
+
+    p = fk.simulation_probability(simulate, 3, rng=1)
+    assert agrees(p, stats.norm.sf(3)) and "splitting" in p.method
 
 
 def test_counts_and_choices_are_tilted():
