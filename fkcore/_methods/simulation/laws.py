@@ -98,7 +98,7 @@ _LAWS: dict[str, Callable[..., float | None]] = {
 def inverted(
     owner: Any, normal: Callable[[int], float | None], most: int, names: Iterable[str] = _LAWS
 ) -> dict[str, Any]:
-    """The methods of a generator or a module, whose draws of up to ``most`` numbers take normals."""
+    """The methods of a generator or a module, with normals behind draws of up to ``most``."""
 
     def of(plain: Callable[..., Any], law: Callable[..., float | None]) -> Callable[..., Any]:
         def method(*arguments: Any, **keywords: Any) -> Any:

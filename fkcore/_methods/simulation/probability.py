@@ -149,8 +149,8 @@ def simulation_probability(
     try_function(running, functools.partial(_some_scores, simulator), np.empty(0))
     budget = Budget(requests[0][1], running)
     [found] = budget.run(functools.partial(draw_usage, simulator), particles=1, replicates=[1])
-    usage = {"sources": found.sources, "words": found.words, "at_once": found.at_once}
-    simulator = replace(simulator, thresholds=tuple(given.ravel()), **usage)
+    simulator = replace(simulator, sources=found.sources, words=found.words, at_once=found.at_once)
+    simulator = replace(simulator, thresholds=tuple(given.ravel()))
     result = None
     if found.draws_ahead and not reseed:
         result = _by_importance(simulator, given, requests, budget)

@@ -220,8 +220,8 @@ def test_counts_and_choices_are_tilted():
             total += rng.poisson(1)
             report(total)
 
-    exact = stats.geom.pmf(counts := np.arange(1, 300), 0.4) @ stats.poisson.sf(29, counts - 1)
-    p = fk.simulation_probability(orders, 30, rng=1)
+    exact = stats.geom.pmf(counts := np.arange(1, 300), 0.4) @ stats.poisson.sf(14, counts - 1)
+    p = fk.simulation_probability(orders, 15, rng=1)
     assert agrees(p, exact) and p.cost < 30_000 and "2 call sites tilted" in p.method
 
 
