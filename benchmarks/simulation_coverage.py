@@ -2,7 +2,7 @@
 
 python benchmarks/simulation_coverage.py [--seeds 12] [--only WORD] [--workers 2]
 
-`--only long` runs three larger SimPy models, `--only time` measures the library's own time, and
+`--only long` runs the dearer models, `--only time` measures the library's own time, and
 `--only pyREVS` the peer.
 """
 

@@ -265,9 +265,6 @@ QUICK = {
     "orders": Problem(
         orders, 30, stats.poisson.pmf(CLAIMS, 2) @ stats.poisson.sf(29, 1.5 * CLAIMS)
     ),
-    "four orders": Problem(
-        four_orders, 14, stats.binom.pmf(range(5), 4, 0.1) @ stats.poisson.sf(13 - np.arange(5), 2)
-    ),
     "noise first": Problem(noise_first, 22, _walk_answer(22, 20)),
     "project": Problem(project, 190, stats.gamma.sf(190, 24, scale=3)),
     "claims": Problem(claims, 20, stats.poisson.pmf(CLAIMS, 3) @ stats.gamma.sf(20, CLAIMS)),
@@ -276,4 +273,7 @@ LONG = {
     "one counter": Problem(one_counter, 21, overflow(2, 4, 1, 21, 8)),
     "three counters": Problem(three_counters, 22, overflow(2, 1.5, 3, 22, 10)),
     "machine shop": Problem(machine_shop, 4, breakdown(4, 200, 100)),
+    "four orders": Problem(
+        four_orders, 14, stats.binom.pmf(range(5), 4, 0.1) @ stats.poisson.sf(13 - np.arange(5), 2)
+    ),
 }

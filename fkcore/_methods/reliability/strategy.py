@@ -83,8 +83,9 @@ class Strategy:
         return [first, *inner(0, first, top, last), last]
 
     def _from_pilots(self, pilots: list[CrossEntropyPilot]) -> Outcome:
-        sample = self._refitted(pilots)
-        chains = self._chains_if_in_doubt(sample, pilots[0])
+        sample, log_rarity = self._refitted(pilots), max(-pilots[0].log_level_probability, 3)
+        struggled = self._struggles(sample, pilots[0], log_rarity)
+        chains = self._chains(pilots[0], log_rarity) if struggled else None
         by_chains = chains and (
             self._suffices(chains)
             or chains.variance < 2 * sample.variance
@@ -92,8 +93,9 @@ class Strategy:
         )
         if not by_chains:
             self._complete(sample)
-        if not chains:  # uneven weights show more of their variance in a larger sample
-            chains = self._chains_if_in_doubt(sample, pilots[0])
+        # Uneven weights show more of their variance in a larger sample.
+        if not struggled and self._struggles(sample, pilots[0], log_rarity):
+            chains = self._chains(pilots[0], log_rarity)
             by_chains = chains and self._suffices(chains)
         chosen, other = (chains, sample) if chains and by_chains else (sample, chains)
         self._complete(chosen)
@@ -155,18 +157,18 @@ class Strategy:
     def _suffices(self, sample: Sample) -> bool:
         return sample.variance < (self._left + sample.cost) * self._error**2
 
-    def _chains_if_in_doubt(self, sample: Sample, rarest: CrossEntropyPilot) -> SubsetSample | None:
-        """A trial of the subset method, if modes may be left or the weights are too uneven.
+    def _struggles(self, sample: Sample, rarest: CrossEntropyPilot, log_rarity: float) -> bool:
+        """Whether modes may be left, or the weights are no better than the subset method.
 
         That method's relative variance is about 3 log(p)^2 an evaluation. Uneven weights hide
         part of theirs, so they must do far better.
         """
-        log_rarity = max(-rarest.log_level_probability, 3)
         limit = max(log_rarity**2, 50)
         if not sample.steady:
             self._extend(sample, min(30 * limit, self._left / 8))
-        if sample.variance <= limit and not rarest.mode_count.unseen_share:
-            return None
+        return sample.variance > limit or rarest.mode_count.unseen_share > 0
+
+    def _chains(self, rarest: CrossEntropyPilot, log_rarity: float) -> SubsetSample | None:
         if self._left < 8 * _REPLICATES * SubsetSample.least_draws * log_rarity:
             return None
         allowance = min(self._left / 4, _SUBSET_PILOT)

@@ -15,7 +15,7 @@ from fkcore._methods.reliability.fitting import WeightedPoints, fit_normal
 from fkcore._methods.reliability.mixture import Mixture, wide
 
 sf = stats.norm.sf
-short_budget = pytest.mark.filterwarnings("ignore:.*ithin max_cost")
+short_budget = pytest.mark.filterwarnings("ignore:.*did not converge")
 
 
 def agrees(estimate, exact):

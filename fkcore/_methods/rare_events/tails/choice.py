@@ -50,7 +50,7 @@ def choose(problem: Problem, survey: Survey) -> Choice:
     log_share, negligible = learning.latest.log_missed, log_negligible_share(error)
     if found and _fits(found) and log_share > negligible and learning.affordable:
         learning.again(1, found)  # one lucky hit can fault them, so a guided pilot must agree
-        log_share = learning.latest.log_missed if learning.reaches else log_share
+        log_share = min(log_share, learning.latest.log_missed if learning.reaches else 0)
     faulted = log_missed > -math.inf or log_share > negligible
     if found and not faulted and (_fits(found) or steer):
         return Choice(_shifted(problem, found), learning.latest)
