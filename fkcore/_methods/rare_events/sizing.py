@@ -29,7 +29,8 @@ _TRIAL_SHARE = 0.02  # of the budget. Past it, trials go on only if they are get
 _LED = 3  # the spread of replicates that one or two carry
 _MARGIN = 0.8  # the share of the budget that is planned for, since the cost of a run is random
 _REMEDY = (
-    f'{BETTER_SCORE} If one rare move can make the hit, use tail_probability with when="ever".'
+    f"{BETTER_SCORE} If one rare move can make the hit, splitting is unsuited: use "
+    'tail_probability with when="ever".'
 )
 
 # Of the particles, the replicates, the most moves, and whether it is the final run.
