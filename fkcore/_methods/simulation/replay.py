@@ -89,7 +89,7 @@ class WholeRuns:
     def player(self, rng: np.random.Generator, tilt: Tilt = NO_TILT) -> Iterator["Player"]:
         with modules.lent() as replace:
             player = Player(self, rng, tilt)
-            if RANDOM in self.sources:  # but not random.random, which would be 50 times as slow
+            if RANDOM in self.sources:  # but not random.random, which would be far slower
                 uniform = inverted(modules.RANDOM_INSTANCE, player.normal, 1, ["random"])
                 replace(modules.RANDOM_INSTANCE, uniform)
                 replace(random, modules.normals_from(uniform["random"]))

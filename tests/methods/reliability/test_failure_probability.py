@@ -93,7 +93,6 @@ def test_every_one_of_several_like_modes_is_found(seed):
     assert {np.argmax(mode.point) // 2 for mode in p.modes} == {0, 1, 2, 3}
 
 
-@short_budget
 def test_the_search_goes_on_among_many_modes_that_wide_draws_cannot_measure():
     normals = axes(80, 80)
     p = fk.failure_probability(
@@ -102,6 +101,7 @@ def test_the_search_goes_on_among_many_modes_that_wide_draws_cannot_measure():
     assert agrees(p, 80 * sf(5.5)) and p.cost < 50_000
 
 
+@short_budget
 def test_a_budget_that_ends_among_new_modes_says_so_and_raises_the_upper_end():
     with pytest.warns(fk.EstimateWarning, match="still have been finding failure modes"):
         runs = [
