@@ -87,7 +87,7 @@ def two_queues(rng, report):
 
 def either_side(rng, report):
     x = 0.0
-    for _ in range(20):
+    for _ in range(50):
         x += rng.normal()
         report(abs(x))
 
@@ -219,6 +219,18 @@ def four_orders(rng, report):
         report(total)
 
 
+def floods(rng, report):
+    for _ in range(10):
+        report(rng.exponential())
+
+
+def storms(rng, report):
+    """One draw alone makes the event, and the number of draws changes."""
+    now = 0
+    while (now := now + rng.exponential()) < 5:
+        report(rng.pareto(2))
+
+
 def orders(rng, report):
     total = now = 0
     while (now := now + rng.exponential(0.5)) < 1:
@@ -256,7 +268,7 @@ QUICK = {
     ),
     "school": Problem(school, 12, _school_answer(12)),
     "two queues": Problem(two_queues, 18, overflow(2, 4, 1, 18, 8) + overflow(1, 1.2, 1, 18, 8)),
-    "either side": Problem(either_side, 22, 2 * _walk_answer(22, 20)),
+    "either side": Problem(either_side, 35, 2 * _walk_answer(35, 50)),
     "slow day": Problem(
         slow_day, 18, (overflow(2, 2.5, 1, 18, 8) + 299 * overflow(2, 4, 1, 18, 8)) / 300
     ),
@@ -268,12 +280,14 @@ QUICK = {
     "noise first": Problem(noise_first, 22, _walk_answer(22, 20)),
     "project": Problem(project, 190, stats.gamma.sf(190, 24, scale=3)),
     "claims": Problem(claims, 20, stats.poisson.pmf(CLAIMS, 3) @ stats.gamma.sf(20, CLAIMS)),
+    "four orders": Problem(
+        four_orders, 14, stats.binom.pmf(range(5), 4, 0.1) @ stats.poisson.sf(13 - np.arange(5), 2)
+    ),
+    "floods": Problem(floods, 18, -np.expm1(10 * np.log1p(-np.exp(-18)))),
+    "storms": Problem(storms, 3000, -np.expm1(-5 / 3001**2)),
 }
 LONG = {
     "one counter": Problem(one_counter, 21, overflow(2, 4, 1, 21, 8)),
     "three counters": Problem(three_counters, 22, overflow(2, 1.5, 3, 22, 10)),
     "machine shop": Problem(machine_shop, 4, breakdown(4, 200, 100)),
-    "four orders": Problem(
-        four_orders, 14, stats.binom.pmf(range(5), 4, 0.1) @ stats.poisson.sf(13 - np.arange(5), 2)
-    ),
 }

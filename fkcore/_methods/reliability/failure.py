@@ -143,7 +143,8 @@ def failure_probability(
     z = laws.some_normals
     try_function(running, limit_state, laws(z) if vectorized else laws.row(z[0]))
     vectorized, requests = checks.flag("vectorized", vectorized), running.requests(error, budget)
-    return estimate_failures(limit_state, laws, given, vectorized, requests, running)
+    result, doubts = estimate_failures(limit_state, laws, given, vectorized, requests, running)
+    return with_warning(result, *doubts)
 
 
 def estimate_failures(
@@ -154,8 +155,8 @@ def estimate_failures(
     requests: list[tuple[float, int]],
     running: Running,
     call: str = "failure_probability",
-) -> FailureEstimate:
-    """At the ``given`` thresholds, for each of the errors and budgets that were asked in turn."""
+) -> tuple[FailureEstimate, list[str | None]]:
+    """At the ``given`` thresholds, for each error and budget asked in turn, with its warnings."""
     thresholds, entries = np.unique(given, return_inverse=True)
     entries = entries.reshape(given.shape)
     function = LimitState(limit_state, laws, thresholds, vectorized, running)
@@ -181,7 +182,7 @@ def estimate_failures(
         _errors=None,
         **findings,
     )
-    return with_warning(result, *_doubts(outcome, *requests[-1], call))
+    return result, _doubts(outcome, *requests[-1], call)
 
 
 def _checked_thresholds(threshold: Any) -> np.ndarray:

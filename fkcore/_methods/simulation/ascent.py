@@ -147,10 +147,16 @@ def step(
 
 
 def _redrawn(rng: np.random.Generator, segment: Segment, share: float) -> Segment:
-    """At even spaces: one draw alone then changes more often than if each were picked by chance."""
+    """At even spaces: one draw alone then changes more often than if each were picked by chance.
+
+    Half the time, normals keep a part of their values (Cotter and others, 2013). One large draw
+    that carries a run could never grow otherwise.
+    """
     words, normals, offset = segment.words.copy(), list(segment.normals), rng.random()
     places = (np.arange(offset, share * len(words)) / share).astype(int).clip(max=len(words) - 1)
     words[places] = rng.bit_generator.random_raw(len(places))
+    angle = min(rng.random(), 0.5) * math.pi
     while (place := int(offset / share)) < len(normals):
-        normals[place], offset = rng.standard_normal(), offset + 1
+        normals[place] = math.cos(angle) * normals[place] + math.sin(angle) * rng.standard_normal()
+        offset += 1
     return Segment(words, normals)

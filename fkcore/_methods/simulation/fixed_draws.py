@@ -15,10 +15,9 @@ from ..._engine.draws.inversion import InverseGenerator, Shape, Source
 from ..._engine.results.portable import Portable
 from ..._engine.running.blocks import Block
 from . import modules
-from .replay import WholeRuns, repeatable
+from .replay import WholeRuns, checked_score, repeatable
 
 RUNS = 16  # to see whether the draws are fixed
-_MOST_NORMALS = 1000
 _WIDE = 2.5  # the deviation of the normals of half of those runs
 
 Draws = list[tuple[str, Shape]]  # the law and the shape of each, in order
@@ -28,8 +27,8 @@ class OtherDraws(BaseException):
     """A run made other draws than those of the first."""
 
 
-def fixed_draws(simulator: WholeRuns, block: Block) -> Draws | None:
-    """If they are fixed, and not too many."""
+def fixed_draws(simulator: WholeRuns, most: int, block: Block) -> Draws | None:
+    """If they are fixed, and at most so many numbers."""
     draws: list[Any] = []
     with contextlib.suppress(OtherDraws, Exception):  # splitting will meet the exception too
         block.advance(1)
@@ -37,7 +36,7 @@ def fixed_draws(simulator: WholeRuns, block: Block) -> Draws | None:
         fixed = FixedDraws(simulator, draws)
         if not scores.size or any(shape is None for _, shape in draws):
             return None
-        if not 0 < fixed.dimension <= _MOST_NORMALS:
+        if not 0 < fixed.dimension <= most:
             return None
         for run in range(RUNS):
             block.advance(2)
@@ -77,10 +76,11 @@ class FixedDraws:
             first += math.prod(shape)
             return z[first - math.prod(shape) : first].reshape(shape).copy()
 
-        scores = _scores(self.simulator, normals, simulate, seed)
-        if strayed:
-            raise OtherDraws
-        return scores
+        try:
+            return _scores(self.simulator, normals, simulate, seed)
+        finally:
+            if strayed:
+                raise OtherDraws
 
 
 @dataclass(frozen=True)
@@ -97,13 +97,21 @@ class FixedReplay:
 def _scores(
     simulator: WholeRuns, source: Source, simulate: Any = None, seed: int = 0
 ) -> np.ndarray:
-    simulate, reports = simulate or simulator.simulate, list[Any]()
+    simulate, reports = simulate or simulator.simulate, list[float]()
+
+    def report(score: float) -> None:
+        reports.append(checked_score(simulator.exact(score), len(reports) + 1, simulator.max_steps))
+
     with _modules_drawing_from(rng := InverseGenerator(stream([seed], 0), source)):
-        if simulator.takes_report:
-            simulate(rng, reports.append)
-        else:
-            reports.append(simulate(rng))
-    return np.array([simulator.exact(score) for score in reports])
+        try:
+            if simulator.takes_report:
+                simulate(rng, report)
+            else:
+                report(simulate(rng))
+        except Exception:
+            if max(reports, default=-math.inf) < max(simulator.thresholds):
+                raise  # past the event, a model need not hold
+    return np.array(reports)
 
 
 @contextlib.contextmanager

@@ -38,7 +38,11 @@ _CALL = "simulation_probability"
 _REPLICATES, _LEAST_CHAINS = 20, 20
 _LEAST_COST = 5000
 _AIM = 0.9  # of the error. Runs are dear, so less is spent to spare than elsewhere
+_WIDEST_ERROR = 0.12  # a run that is sized for more would be unsteady
 _PILOT_SHARE = 0.25  # of the budget
+_MOST_AHEAD = 1000  # fixed draws, for importance sampling
+_FEW_DRAWS = 40  # the score then rises in large jumps, and most runs at a level are near their end
+_TRIAL_COST = 20_000
 _SWALLOWED = (
     "simulate caught the exception by which report ends a run, as a bare except does. The result "
     "holds, but such runs go on in vain. Catch Exception instead."
@@ -149,11 +153,11 @@ def simulation_probability(
     try_function(running, functools.partial(_some_scores, simulator), np.empty(0))
     budget = Budget(requests[0][1], running)
     [found] = budget.run(functools.partial(draw_usage, simulator), particles=1, replicates=[1])
-    simulator = replace(simulator, sources=found.sources, words=found.words, at_once=found.at_once)
-    simulator = replace(simulator, thresholds=tuple(given.ravel()))
+    simulator = replace(found.applied_to(simulator), thresholds=tuple(given.ravel()))
     result = None
-    if found.draws_ahead and not reseed:
-        result = _by_importance(simulator, given, requests, budget)
+    if not reseed:
+        with contextlib.suppress(OtherDraws):
+            result = _by_importance(simulator, found.draws_ahead, given, requests, budget)
     result = result or _by_splitting(simulator, given, requests, budget)
     return replace(result, _cost_unit="run")
 
@@ -181,27 +185,39 @@ def _some_scores(simulator: WholeRuns, nothing: Any) -> np.ndarray:
 
 
 def _by_importance(
-    simulator: WholeRuns, given: np.ndarray, requests: list[tuple[float, int]], budget: Budget
+    simulator: WholeRuns,
+    draws_ahead: bool,
+    given: np.ndarray,
+    requests: list[tuple[float, int]],
+    budget: Budget,
 ) -> SimulationEstimate | None:
-    """None if the draws prove not to be fixed."""
-    [draws] = budget.run(functools.partial(fixed_draws, simulator), particles=1, replicates=[1])
+    """None unless the draws are fixed, and are either made ahead or few and pass a trial."""
+    task = functools.partial(fixed_draws, simulator, _MOST_AHEAD if draws_ahead else _FEW_DRAWS)
+    [draws] = budget.run(task, particles=1, replicates=[1])
     if not draws:
         return None
-    fixed, spent = FixedDraws(simulator, draws), budget.cost
-    left = [(error, max_cost - spent) for error, max_cost in requests]
-    with contextlib.suppress(OtherDraws):
-        laws = Laws("draws", fixed.dimension)
-        p = estimate_failures(fixed, laws, -given, False, left, budget.running, _CALL)
-        hits = p.resample(_REPLICATES, budget.running.rng) if p.weights.size else []
-        return extend(
-            p,
-            SimulationEstimate,
-            threshold=plain(given),
-            cost=p.cost + spent,
-            method=f"{p.method} of the run's {counted(fixed.dimension, 'draw')}",
-            _replays=[FixedReplay(Portable(fixed), z) for z in hits],
-        )
-    return None
+    fixed = FixedDraws(simulator, draws)
+    sample = functools.partial(
+        estimate_failures, fixed, Laws("draws", fixed.dimension), -given, False
+    )
+    if not draws_ahead:
+        allowed = min(_TRIAL_COST, int(_PILOT_SHARE * budget.left))
+        trial, doubts = sample([(_WIDEST_ERROR, allowed)], budget.running, _CALL)
+        budget.spend(trial.cost)
+        if any(doubts):  # as of coin tosses, whose score gives the draws no slope
+            return None
+    left = [(error, max_cost - budget.cost) for error, max_cost in requests]
+    p, doubts = sample(left, budget.running, _CALL)
+    hits = p.resample(_REPLICATES, budget.running.rng) if p.weights.size else []
+    result = extend(
+        p,
+        SimulationEstimate,
+        threshold=plain(given),
+        cost=p.cost + budget.cost,
+        method=f"{p.method} of the run's {counted(fixed.dimension, 'draw')}",
+        _replays=[FixedReplay(Portable(fixed), z) for z in hits],
+    )
+    return with_warning(result, *doubts)
 
 
 def _by_splitting(
@@ -268,16 +284,26 @@ class _Splitting:
 
     def complete(self, error: float) -> None:
         self._budget.running.announce("final runs")
-        if not self.sums.size and self.plan.tilt.laws:  # which is enough, if a small run is steady
-            task, self.task = self.task, replace(self.task, plan=self.task.plan.by_tilt_alone())
-            self._add(max(min(_LEAST_CHAINS, self._affordable() // 2), 1))
-            if self.sums.spreads.max() > 2 * STEADY:
-                self.task, self.sums, self.hits = task, Replicates(), []
         if not self.sums.size:
-            wanted = self.task.plan.variance / (_REPLICATES * min(error, 0.12) ** 2)
-            self._add(max(min(max(math.ceil(wanted), _LEAST_CHAINS), self._affordable()), 1))
+            chains = self._choose_plan(min(error, _WIDEST_ERROR))
+            self._add(max(min(max(math.ceil(chains), _LEAST_CHAINS), self._affordable()), 1))
         errors = np.where(self.asked, error, 1.0)
         extend_to(errors, self.sums, self._add, self._affordable, aim=_AIM)
+
+    def _choose_plan(self, error: float) -> float:
+        """The pilot's, or the tilt alone if a trial shows it cheaper. Returns the first size."""
+        task, plan = self.task, self.task.plan
+        chains = plan.variance / (_REPLICATES * error**2)
+        if not plan.tilt.laws:
+            return chains
+        self.task = replace(task, plan=plan.by_tilt_alone())
+        self._add(max(min(_LEAST_CHAINS // 2, self._affordable() // 3), 1))
+        needed = self.sums.needed(error, _REPLICATES, self.asked, _AIM)
+        self.sums, self.hits = Replicates(), []
+        if needed * self.task.plan.lengths.sum() < chains * plan.lengths.sum():
+            return min(needed, 2 * _LEAST_CHAINS)  # one outlier of the trial can ask for far more
+        self.task = task
+        return chains
 
     def _affordable(self) -> int:
         return int(self._budget.left // (_REPLICATES * self.task.plan.lengths.sum()))

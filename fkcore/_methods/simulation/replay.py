@@ -165,7 +165,7 @@ class Player:
                     total += score * count + 1
                 if score <= peak and count < most:
                     return
-                peak = _checked(score, count, most)
+                peak = checked_score(score, count, most)
             except (TypeError, ValueError, RuntimeError) as error:
                 failure = error if count >= most or score != score else _not_a_number(score)
             while waiting and waiting[-1] <= peak:
@@ -277,7 +277,7 @@ def repeatable(error: Exception, replay: Callable[..., np.ndarray]) -> Exception
     return error
 
 
-def _checked(score: float, count: int, most: int) -> float:
+def checked_score(score: float, count: int, most: int) -> float:
     if math.isnan(score):
         raise ValueError(
             f"The score is NaN at report {count:,}. Look for 0/0, or a mean of nothing. Report "

@@ -15,9 +15,13 @@ RUNS = 8  # each is made twice
 
 class DrawUsage(NamedTuple):
     sources: tuple[int, ...]
-    words: bool  # whether any draw was seen to need them
-    at_once: int
     draws_ahead: bool  # whether it has drawn everything by its first report
+    words: bool = True  # whether any draw was seen to need them
+
+    def applied_to(self, simulator: WholeRuns) -> WholeRuns:
+        # What is drawn ahead is redrawn. An array that then grew too long would change throughout.
+        at_once = 1 if self.draws_ahead else simulator.at_once
+        return replace(simulator, sources=self.sources, words=self.words, at_once=at_once)
 
 
 def draw_usage(simulator: WholeRuns, block: Block) -> DrawUsage:
@@ -51,10 +55,9 @@ def draw_usage(simulator: WholeRuns, block: Block) -> DrawUsage:
             "simulate drew nothing from rng, random or numpy.random. Draw from rng. If the model "
             "has a generator of its own, pass reseed=, a function that seeds it from an integer."
         )
-    # What is drawn ahead must be redrawn. An array that then grew too long would change throughout.
-    sources, at_once = tuple(sorted(used)), simulator.at_once if late else 1
-    _refuse_rewinding(simulator := replace(simulator, sources=sources, at_once=at_once), block)
-    return DrawUsage(sources, _needs_words(simulator, block), at_once, not late)
+    usage = DrawUsage(tuple(sorted(used)), not late)
+    _refuse_rewinding(simulator := usage.applied_to(simulator), block)
+    return usage._replace(words=_needs_words(simulator, block))
 
 
 def _refuse_rewinding(simulator: WholeRuns, block: Block) -> None:

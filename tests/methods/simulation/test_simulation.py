@@ -17,9 +17,9 @@ from scipy import stats
 import fkcore as fk
 from fkcore._engine.core.random import stream
 from fkcore._engine.running.blocks import Block
-from fkcore._methods.simulation.ascent import LevelPlan, Passage, SplittingByReplay
+from fkcore._methods.simulation.ascent import LevelPlan, Passage, SplittingByReplay, _redrawn
 from fkcore._methods.simulation.laws import inverted
-from fkcore._methods.simulation.replay import RNG, WholeRuns
+from fkcore._methods.simulation.replay import RNG, Segment, WholeRuns
 from fkcore._methods.simulation.tilt import FreshNormals, Tilt
 
 RUIN = (7 / 3 - 1) / ((7 / 3) ** np.arange(1, 9) - 1)  # of reaching 1, 2, ... coins from 1
@@ -89,7 +89,7 @@ def test_a_simpy_shop_whose_lifetimes_are_drawn_ahead():
     plant = fk.JumpProcess([0], [1, -1], lambda n: np.hstack([0.05 * (3 - n), n]))
     exact = fk.exact.tail_probability(plant, lambda t, n: n[:, 0], 3, horizon=5, when="ever")
     p = fk.simulation_probability(shop, 3, relative_error=0.12, rng=1)
-    assert agrees(p, exact) and "redrawn" in p.method
+    assert agrees(p, exact)
 
 
 def test_redraws_and_a_tilt_together_leave_no_bias():
@@ -137,10 +137,30 @@ def test_both_sides_of_an_event_are_found():
         for _ in range(8):
             report(-np.inf)
             x += rng.normal()
-        report(abs(x))
+        report(abs(x) + 0 * random.getrandbits(1))  # so that its draws are not all within reach
 
     p = fk.simulation_probability(walk, 11, rng=1)
     assert agrees(p, 2 * stats.norm.sf(11 / np.sqrt(8))) and p.cost < 60_000
+    assert "splitting" in p.method
+
+
+def test_one_large_draw_among_a_changing_number():
+    def storms(rng, report):
+        for _ in range(rng.poisson(3)):
+            report(rng.pareto(2))
+
+    p = fk.simulation_probability(storms, 1000, max_cost=200_000, rng=1)
+    assert agrees(p, -np.expm1(-3 / 1001**2)) and "splitting" in p.method
+
+
+@settings(max_examples=3, deadline=None, derandomize=True)
+@given(st.floats(0.2, 1))
+def test_redraws_keep_normals_normal(share):
+    rng = np.random.default_rng(1)
+    starts = [Segment(np.zeros(1, np.uint64), z) for z in rng.standard_normal((4000, 3)).tolist()]
+    z = np.array([_redrawn(rng, start, share).normals for start in starts])
+    terms = np.hstack([z + 1, z**2, z**4 / 3])
+    assert (np.abs(terms.mean(axis=0) - 1) < 4.5 * stats.sem(terms)).all()
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)
@@ -205,6 +225,27 @@ def test_fixed_draws_are_importance_sampled(simulate):
     assert p.replay().max() >= 190 and modules() == before
 
 
+def test_a_few_large_jumps_are_importance_sampled_though_the_model_breaks_past_the_event():
+    def tank(rng, report):
+        level = 0
+        for _ in range(4):
+            report(level := level + rng.exponential())
+            assert level < 25
+
+    p = fk.simulation_probability(tank, 25, relative_error=0.025, rng=1)
+    assert agrees(p, stats.gamma.sf(25, 4)) and p.cost < 20_000
+
+
+def test_a_few_draws_that_fail_their_trial_are_split():
+    def tosses(rng, report):
+        heads = 0
+        for _ in range(12):
+            report(heads := heads + (rng.random() < 0.3))
+
+    p = fk.simulation_probability(tosses, 9, max_cost=20_000, relative_error=0.15, rng=1)
+    assert agrees(p, stats.binom.sf(8, 12, 0.3)) and "splitting" in p.method
+
+
 def test_a_fixed_set_of_draws_that_cannot_all_be_reached_is_split():
     def simulate(rng, imported=random.gauss):
         return imported(0, 0.6) + random.gauss(0, 0.8)
@@ -228,7 +269,7 @@ def test_counts_and_choices_are_tilted():
 def test_one_score_from_a_changing_number_of_draws():
     exact = stats.poisson.pmf(counts := np.arange(1, 60), 2) @ stats.gamma.sf(12, counts)
     p = fk.simulation_probability(lambda rng: rng.exponential(size=rng.poisson(2)).sum(), 12, rng=1)
-    assert agrees(p, exact)
+    assert agrees(p, exact) and "redrawn" in p.method
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
