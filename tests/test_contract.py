@@ -68,7 +68,7 @@ ASK = {
         particles=200, max_cost=2e7, **options
     ),
     "hitting_probability of a process": lambda f, level, **options: fk.hitting_probability(
-        queue(), by_t(f), level, stop=lambda t, x: x[:, 0] == 0, **options
+        queue(), by_t(f), level, stop=lambda t, x: x[:, 0] == 0, max_cost=4e6, **options
     ),
     "failure_probability": lambda f, level, **options: fk.failure_probability(
         lambda x: -f(x[:, 0]), inputs=2, threshold=-np.array(level), max_cost=20_000, **options

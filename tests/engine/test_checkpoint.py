@@ -216,10 +216,10 @@ ON_DISK = {
         fk.tilted_model(chain, score, horizon=8, alpha=1), particles=10, replicates=3, **o
     ),
     "shifts": lambda chain, score, **o: fk.tail_probability(
-        chain, score, 5, horizon=2, relative_error=0.3, max_cost=4000, **o
+        chain, score, 5, horizon=2, relative_error=0.3, max_cost=2400, **o
     ),
     "splitting": lambda chain, score, **o: fk.tail_probability(
-        chain, score, 3, horizon=2, relative_error=0.3, max_cost=4000, steer=False, **o
+        chain, score, 3, horizon=2, relative_error=0.3, max_cost=2400, steer=False, **o
     ),
     "hitting": lambda chain, score, **o: fk.hitting_probability(
         chain, score, 1, stop=lambda t, x: score(t, x) < 0, particles=8, relative_error=0.5, **o

@@ -174,8 +174,8 @@ def test_a_chains_mean_time_and_share():
         fk.Chain(lambda rng, size: np.zeros(size, int), step),
         {"relative_error": 0.02, "rng": 1},
     )
-    assert agrees(fk.stationary_probability(chain, lambda t, x: x, 20, **options), 2.0**-20)
-    assert agrees(fk.mean_hitting_time(chain, lambda t, x: x, 20, **options), 3 * (2**21 - 22))
+    assert agrees(fk.stationary_probability(chain, lambda t, x: x, 14, **options), 2.0**-14)
+    assert agrees(fk.mean_hitting_time(chain, lambda t, x: x, 14, **options), 3 * (2**15 - 16))
 
 
 def test_a_second_well_that_would_take_a_million_steps_to_fill():

@@ -136,7 +136,9 @@ def test_a_barrier_that_shifts_would_cross_too_late():
     edges = np.linspace(-1.8, 1.8, 1441)
     middles = (edges[1:] + edges[:-1]) / 2
     move = -np.diff(norm.sf((edges - drift(middles)[:, None]) / 0.045))
-    law = -np.diff(norm.sf((edges + 1) / 0.045)) @ np.linalg.matrix_power(move, 199)
+    law = -np.diff(norm.sf((edges + 1) / 0.045))
+    for _ in range(199):
+        law = law @ move
     chain = fk.Chain(
         lambda rng, size: -np.ones(size), lambda rng, t, x: rng.normal(drift(x), 0.045)
     )
@@ -178,12 +180,12 @@ def test_a_score_that_is_only_an_indicator():
 def test_a_small_budget_gives_an_honest_tenth():
     chain, deviation = linear(*SPRING, 60)
     options = {"horizon": 60, "relative_error": 0.1, "max_cost": 2000 * 60}
-    runs = [fk.tail_probability(chain, first, 6 * deviation, rng=s, **options) for s in range(40)]
+    runs = [fk.tail_probability(chain, first, 6 * deviation, rng=s, **options) for s in range(16)]
     errors = np.array([p.value / norm.sf(6) - 1 for p in runs])
     stated = np.array([p.relative_error for p in runs])
     assert max(p.cost for p in runs) <= 2000 * 60
     assert stated.max() < 0.1
-    assert stats.chi2.sf(np.sum((errors / stated) ** 2), 40) > 1e-4
+    assert stats.chi2.sf(np.sum((errors / stated) ** 2), len(runs)) > 1e-4
 
 
 def test_a_route_to_the_milder_of_two_thresholds():

@@ -310,5 +310,5 @@ def test_a_mode_of_a_milder_threshold_alone_is_found(thresholds):
         return np.minimum(5 - x[:, :25].sum(1) / 5, np.where(x[:, 25:].sum(1) / 5 > 4.2, 0.1, 9))
 
     thresholds = np.array(thresholds)
-    p = fk.failure_probability(margin, inputs=50, threshold=thresholds, rng=1)
+    p = fk.failure_probability(margin, inputs=50, threshold=thresholds, relative_error=0.1, rng=1)
     assert agrees(p, either(sf(5 - thresholds), sf(4.2) * (thresholds >= 0.1)))

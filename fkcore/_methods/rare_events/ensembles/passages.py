@@ -126,6 +126,8 @@ class Passages:
     def _unfinished(self, now: SimpleNamespace, step: int) -> str:
         row = now.weights.argmax()
         remedy = "Check that stop(t, x) comes true" if self.stop else "The process may explode"
+        if not (now.total or self.least):  # until then, no path is light enough to drop
+            remedy = f"No path has reached the threshold, which may be impossible. {remedy}"
         return (
             f"A replicate spent its share of max_cost, and after {step:,} jumps its heaviest path "
             f"is at time {now.t[row]:.6g}, in the state {as_text(now.x[row])}. {remedy}. If the "
