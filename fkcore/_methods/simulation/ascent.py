@@ -149,7 +149,7 @@ def step(
 def _redrawn(rng: np.random.Generator, segment: Segment, share: float) -> Segment:
     """At even spaces: one draw alone then changes more often than if each were picked by chance.
 
-    Half the time, normals keep a part of their values (Cotter and others, 2013). One large draw
+    Half the time, normals keep a part of their values, in a Crank-Nicolson step. One large draw
     that carries a run could never grow otherwise.
     """
     words, normals, offset = segment.words.copy(), list(segment.normals), rng.random()
