@@ -12,7 +12,7 @@ import math
 import sys
 import traceback
 from types import CodeType, FrameType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -41,28 +41,34 @@ class FreshNormals:
 
     def __init__(self, rng: np.random.Generator, tilt: Tilt) -> None:
         batches = (rng.standard_normal(64).tolist() for _ in itertools.count())
-        self.plain, self._tilt = itertools.chain.from_iterable(batches), tilt
+        self.plain = itertools.chain.from_iterable(batches)
+        self._laws, self._window = tilt
         later, self._mode = (rng.random() - _AT_ONCE) / _LATER, int(2 * rng.random())
         self._start, self._draws = tilt.window * later if later < 1 else math.inf, 0
         # The mixture's density, by whether the tilt has begun, and in which mode (Roberts, 1966).
-        self._begun, self._not_begun = [_AT_ONCE / 2] * 2, 1 - _AT_ONCE
+        self._first, self._second, self._not_begun = _AT_ONCE / 2, _AT_ONCE / 2, 1 - _AT_ONCE
 
     @property
     def weight(self) -> float:
-        return 1 / (sum(self._begun) + self._not_begun)
+        return 1 / (self._first + self._second + self._not_begun)
 
     def at(self, site: str) -> float:
+        """The two modes are written out, since this runs at every draw."""
         z = next(self.plain)
-        if laws := self._tilt.laws.get(site):
+        if laws := self._laws.get(site):
             self._draws += 1
             if self._draws > self._start:
-                z = laws[self._mode][0] + laws[self._mode][1] * z
-            beginning = _LATER / window if self._draws <= (window := self._tilt.window) else 0.0
-            self._not_begun -= beginning
-            for mode, (mean, deviation) in enumerate(laws):
-                gap = (z - mean) / deviation
-                ratio = math.exp(0.5 * (z * z - gap * gap)) / deviation
-                self._begun[mode] = (self._begun[mode] + 0.5 * beginning) * ratio
+                mean, deviation = laws[self._mode]
+                z = mean + deviation * z
+            if self._draws <= self._window:
+                beginning = _LATER / self._window
+                self._not_begun -= beginning
+                self._first += 0.5 * beginning
+                self._second += 0.5 * beginning
+            (mean, deviation), (other_mean, other_deviation) = laws
+            gap, other_gap = (z - mean) / deviation, (z - other_mean) / other_deviation
+            self._first *= math.exp(0.5 * (z * z - gap * gap)) / deviation
+            self._second *= math.exp(0.5 * (z * z - other_gap * other_gap)) / other_deviation
         return z
 
 
@@ -75,10 +81,14 @@ class CallSites:
         self._codes: list[CodeType] = []  # which keeps their ids in use
 
     def __call__(self, entry: int) -> str:
-        caller = frame = sys._getframe(3)  # past the player and the law
-        key: tuple[int, ...] = ()
-        while len(key) < 2 * _DEPTH and frame and (code := frame.f_code) is not self._outermost:
-            key, frame = (*key, id(code), frame.f_lasti), frame.f_back  # type: ignore[assignment]
+        frame: Any = sys._getframe(3)  # past the player and the law
+        caller, places = frame, list[int]()
+        for _ in range(_DEPTH):
+            if frame is None or (code := frame.f_code) is self._outermost:
+                break
+            places += id(code), frame.f_lasti
+            frame = frame.f_back
+        key = tuple(places)
         if (name := self._names.get(key)) is None:
             calls = itertools.islice(traceback.walk_stack(caller), len(key) // 2)
             name = self._names[key] = " ".join(self._name(frame) for frame, _ in calls)
