@@ -3,6 +3,7 @@
 import dataclasses
 import doctest
 import inspect
+import pydoc
 import re
 from collections import Counter
 from pathlib import Path
@@ -76,6 +77,12 @@ def test_names_and_signatures_are_the_released_ones():
 
 def test_every_result_has_a_public_name():
     assert [kind for kind in RESULTS if kind not in NAMES.values()] == []
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if inspect.isclass(NAMES[name])])
+def test_help_shows_no_private_field(name):
+    shown = pydoc.render_doc(NAMES[name], renderer=pydoc.plaintext)
+    assert re.findall(r"[ ('](_[a-z]\w*)[:'=,]", shown) == []
 
 
 def test_a_misspelt_option_is_refused_by_the_calls_own_name():

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..validation import checks
 from . import tables
+from .introspection import ResultType
 
 Numbers = float | np.ndarray  # a float for a single number
 Result = TypeVar("Result", bound="Estimate")
@@ -20,7 +21,7 @@ HEADINGS = ("value", "95% interval", "relative error")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Estimate:
+class Estimate(metaclass=ResultType):
     """A Monte Carlo estimate of a number, or of an array of them; ``estimate[i]`` picks one.
 
     The logs and ``relative_error`` stay exact where ``value`` underflows.

@@ -11,6 +11,7 @@ from ..core.selection import stratified
 from ..core.states import State
 from ..validation import checks
 from . import tables
+from .introspection import ResultType
 
 _ROWS_PRINTED = 12
 
@@ -54,7 +55,7 @@ class Summary(dict[str, Description]):
         return [name, f"{mean:.{digits}g}", f"{std:.2g}", f"{low:.{digits}g} to {high:.{digits}g}"]
 
 
-class WeightedSample:
+class WeightedSample(metaclass=ResultType):
     """For a result that has ``states`` and ``weights``."""
 
     def resample(self, size: int | tuple[int, ...], rng: Seed = None) -> State:

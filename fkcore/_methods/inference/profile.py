@@ -11,6 +11,7 @@ from scipy.special import chdtri
 from ..._engine.core.random import Seed
 from ..._engine.results import tables
 from ..._engine.results.estimates import counted
+from ..._engine.results.introspection import ResultType
 from ..._engine.running.call import Running, RunningOptions, with_running_options
 from ..._engine.validation import checks
 from ..shared.arguments import checked_numbers
@@ -26,7 +27,7 @@ _FARTHEST = 16  # the log of the largest factor by which a distance from a bound
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Profile:
+class Profile(metaclass=ResultType):
     """What `profile_likelihood` returns. `fkcore.plots.profile` draws it.
 
     Attributes

@@ -14,6 +14,7 @@ from ..._engine.core.selection import Selection
 from ..._engine.core.states import State
 from ..._engine.core.swarm import Swarm
 from ..._engine.results.estimates import Estimate, table_of_parts
+from ..._engine.results.introspection import ResultType
 from ..._engine.results.pooling import from_logs
 from ..._engine.results.portable import Portable
 from ..._engine.running.blocks import Block, replicate
@@ -27,7 +28,7 @@ _MAX_PAIRS = 1e12  # in one replicate: several hours
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class OptimalStopping:
+class OptimalStopping(metaclass=ResultType):
     """Two estimates that bracket the value of a stopping problem, and a rule to follow.
 
     Attributes
