@@ -13,6 +13,7 @@ from .proposals import FEW_DIMENSIONS
 _MOST_IN_VAIN = 3
 _MOST_COLUMNS = 200
 _PAST = 1.3  # times a mode's distance; farther modes hardly count
+_SLACK = 0.2  # short of a design point's plane. Its law would weigh a farther mode too heavily
 _NEGLIGIBLE = np.log(1e-3)
 _MEASURABLE = np.log(1e4)  # the weight of a draw, over the probability
 _PERSISTENCE = 4  # times as many descents, where the wide laws are of no use
@@ -52,7 +53,7 @@ class ModeSearch:
         """Which rows of the pool are failures that no known mode explains."""
         unexplained = failed.copy()
         unexplained[self._starts] = False
-        for point, slack in [(c, 0.8) for c in centres] + [(end, 0.2) for end in self._ends]:
+        for point, slack in [(c, 0.8) for c in centres] + [(end, _SLACK) for end in self._ends]:
             unexplained &= ~beyond(self._pool.z, point, slack)
         return unexplained
 
@@ -74,7 +75,7 @@ class ModeSearch:
             self._starts.append(rows[np.linalg.norm(z[rows], axis=1).argmin()])
             descent = Descent(lambda z: self._safety(limit_state(z)), allowance)
             self._record(descent.from_failure(z[self._starts[-1]]), failed, centres)
-            unexplained &= ~beyond(z, self._ends[-1], 0.2)
+            unexplained &= ~beyond(z, self._ends[-1], _SLACK)
             unexplained[self._starts[-1]] = False
 
     def try_mirror(self, failed: np.ndarray, centres: list[np.ndarray], most_cost: float) -> None:
@@ -118,7 +119,8 @@ class ModeSearch:
         self._ends.append(point)
         if len(self._ends) == self._many:
             self._left_to_wide_laws = self._wide_laws_measure(failed)
-        if any(beyond(point, other, 0.5) for other in (*centres, *self.design_points)):
+        known = [(c, 0.5) for c in centres] + [(other, _SLACK) for other in self.design_points]
+        if any(beyond(point, other, slack) for other, slack in known):
             self._in_vain += 1
         elif log_ndtr(-np.linalg.norm(point)) < self._pool.log_mass(failed) + _NEGLIGIBLE:
             self._in_vain += 0.5

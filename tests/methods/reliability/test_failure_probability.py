@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, signal, stats
 
 import fkcore as fk
 from fkcore._methods.reliability import strategy
@@ -99,6 +99,20 @@ def test_the_search_goes_on_among_many_modes_that_wide_draws_cannot_measure():
         lambda x: 5.5 - (x @ normals.T).max(axis=1), inputs=80, relative_error=0.1, rng=1
     )
     assert agrees(p, 80 * sf(5.5)) and p.cost < 50_000
+
+
+def test_each_step_of_a_first_excursion_gets_a_law_though_neighbours_are_close():
+    x = np.arange(11 - 0.01, -15, -0.02)
+    moves, density = 0.02 * stats.norm.pdf(x - 0.9 * x[:, None]), 0.02 * stats.norm.pdf(x)
+    exact = sf(11)
+    for _ in range(29):
+        density, exact = density @ moves, exact + density @ sf(11 - 0.9 * x)
+
+    def margin(z):
+        return 11 - signal.lfilter([1], [1, -0.9], z).max(axis=1)
+
+    runs = [fk.failure_probability(margin, inputs=30, rng=seed) for seed in range(5)]
+    assert all(agrees(p, exact) for p in runs) and np.median([p.cost for p in runs]) < 10_000
 
 
 @short_budget
