@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 _RARELY_DRAWN = 30  # times the weight of a hit that the variance leads one to expect
-_USUAL_ERROR = 0.05  # an audit is no laxer than for this
+_USUAL_ERROR = 0.05
 
 
 def effective_size(log_weights: np.ndarray) -> float:
@@ -23,9 +23,10 @@ def unsampled(
 ) -> np.ndarray:
     """Which hits a sampler of this relative variance draws too seldom for its error bar.
 
-    A smaller error takes a larger run, which draws heavier weights often enough.
+    A smaller error takes a larger run, which draws heavier weights often enough. No run is
+    smaller than twice the usual error needs.
     """
-    limit = _RARELY_DRAWN * (1 + variance) * max(_USUAL_ERROR / error, 1)
+    limit = _RARELY_DRAWN * (1 + variance) * max(_USUAL_ERROR / error, 0.5)
     return log_weights > log_probability + math.log(limit)
 
 
