@@ -164,8 +164,9 @@ class Workers:
             elif self._deaths == _MOST_DEATHS:
                 raise
             warnings.warn("A worker process died. Its work is done again.", stacklevel=1)
-        except BaseException:  # a process must not go on with work that nobody awaits
-            if tasks.abandoned:
+        except BaseException as error:  # a process must not go on with work that nobody awaits
+            # Ctrl-C may come within a submit, whose task then runs though it was never noted.
+            if tasks.abandoned or isinstance(error, KeyboardInterrupt):
                 kill_pools(self.count)
             raise
 
